@@ -1,0 +1,1 @@
+"""Readers, preprocessing and partitions. Nothing here calls MPI."""

@@ -1,0 +1,1 @@
+"""The graph and its weights, and every MPI call of the package."""
