@@ -1,0 +1,10 @@
+"""Sizes past which a file is refused. docs/data.md states them."""
+
+LINE_LENGTH = 1 << 24
+FEATURES = 1 << 25
+CLASSES = 1000
+TABLE_COLUMNS = 100_000
+CATEGORIES = 1000
+ONE_HOT_WIDTH = 100_000
+SYNTHETIC_ENTRIES = 10**9
+DOWNLOAD_BYTES = 1 << 30

@@ -1,0 +1,1 @@
+from decsp_mpi.kernels.fallback.libsvm import parse as parse
