@@ -1,0 +1,17 @@
+"""Unbiased compressors and their wire formats. See docs/wire-formats.md."""
+
+from decsp_mpi.compression.interface import Codec, CodecFacts, Compressor
+from decsp_mpi.compression.options import describe_codec, make_codec
+from decsp_mpi.compression.schemes import Quantizer, RandomK
+from decsp_mpi.compression.variance import measured_variance
+
+__all__ = [
+    "Codec",
+    "CodecFacts",
+    "Compressor",
+    "Quantizer",
+    "RandomK",
+    "describe_codec",
+    "make_codec",
+    "measured_variance",
+]

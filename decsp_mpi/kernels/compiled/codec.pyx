@@ -1,0 +1,192 @@
+"""Vectors to messages and back, without allocation. The loops are in the headers named below."""
+
+cimport cython
+cimport numpy as cnp
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memset
+from numpy.random cimport bitgen_t
+
+from decsp_mpi.kernels.compiled.arrays cimport doubles, octets
+
+import math
+
+import numpy as np
+
+from decsp_mpi.errors import MessageError
+
+cnp.import_array()
+
+cdef extern from "quantizer.h":
+    ctypedef struct Part:
+        size_t size, block, blocks
+        double intervals
+        uint64_t top
+        unsigned width
+        uint32_t* steps
+        uint64_t* fields
+
+    void quantize(const Part* part, const double* vector, const int32_t* draws, double* sent)
+    bint dequantize(const Part* part, double* out)
+
+cdef extern from "fixed_coding.h":
+    size_t fixed_bytes(const Part* part)
+    void write_fixed(const Part* part, uint8_t* target)
+    bint read_fixed(const Part* part, const uint8_t* source)
+
+cdef extern from "floats.h":
+    void write_float64(const double* vector, size_t size, uint8_t* target, double* sent)
+    void read_float64(const uint8_t* source, size_t size, double* out)
+    void write_float32(const double* vector, size_t size, uint8_t* target, double* sent)
+    void read_float32(const uint8_t* source, size_t size, double* out)
+    void add_difference(double weight, const double* sent, const double* received, size_t size, double* out)
+
+
+cdef int expect_length(Py_ssize_t length, Py_ssize_t expected) except -1:
+    if length != expected:
+        raise MessageError(f"a message has {length} bytes where {expected} are expected")
+    return 0
+
+
+@cython.auto_pickle(False)
+cdef class BaseCodec:
+    cdef readonly Py_ssize_t capacity
+    cdef readonly cnp.ndarray outbox, sent
+    cdef Py_ssize_t size
+    cdef double* received
+    cdef bitgen_t* generator
+    cdef list owned  # the objects behind the pointers
+
+    def __init__(self, Py_ssize_t size, Py_ssize_t capacity):
+        self.size = size
+        self.capacity = capacity
+        self.outbox = np.zeros(capacity, np.uint8)
+        self.sent = np.zeros(size)
+        self.received = <double*>self.reserve(size, np.float64)
+
+    def __cinit__(self):
+        self.owned = []
+
+    cdef void* reserve(self, Py_ssize_t size, dtype) except NULL:
+        cdef cnp.ndarray array = np.zeros(size, dtype)
+        self.owned.append(array)
+        return cnp.PyArray_DATA(array)
+
+    cdef int draw_from(self, rng) except -1:
+        self.owned.append(rng.bit_generator)
+        self.generator = <bitgen_t*>PyCapsule_GetPointer(rng.bit_generator.capsule, "BitGenerator")
+        return 0
+
+    cdef Py_ssize_t write(self, const double* vector, uint8_t* message, double* sent) except -1:
+        raise NotImplementedError
+
+    cdef int read(self, const uint8_t* message, Py_ssize_t length, double* out) except -1:
+        raise NotImplementedError
+
+    def encode(self, cnp.ndarray vector):
+        return self.write(
+            doubles(vector, self.size), octets(self.outbox, self.capacity), doubles(self.sent, self.size)
+        )
+
+    def decode(self, cnp.ndarray message not None, cnp.ndarray out):
+        cdef Py_ssize_t length = cnp.PyArray_SIZE(message)
+        self.read(octets(message, length), length, doubles(out, self.size))
+
+    def disagreement(self, cnp.ndarray inbox, list lengths not None, cnp.ndarray weights, cnp.ndarray out):
+        cdef Py_ssize_t neighbour, length, neighbours = len(lengths)
+        cdef const uint8_t* messages = octets(inbox, neighbours * self.capacity)
+        cdef const double* weight = doubles(weights, neighbours)
+        cdef const double* sent = doubles(self.sent, self.size)
+        cdef double* total = doubles(out, self.size)
+        memset(total, 0, self.size * sizeof(double))
+        for neighbour in range(neighbours):
+            length = lengths[neighbour]
+            if not 0 <= length <= self.capacity:
+                raise MessageError(f"a message has {length} bytes where at most {self.capacity} fit")
+            self.read(messages + neighbour * self.capacity, length, self.received)
+            add_difference(weight[neighbour], sent, self.received, self.size, total)
+
+
+cdef class FloatCodec(BaseCodec):
+    cdef bint single
+
+    def __init__(self, size, itemsize):
+        self.single = itemsize == 4
+        super().__init__(size, size * (4 if self.single else 8))
+
+    cdef Py_ssize_t write(self, const double* vector, uint8_t* message, double* sent) except -1:
+        if self.single:
+            write_float32(vector, self.size, message, sent)
+        else:
+            write_float64(vector, self.size, message, sent)
+        return self.capacity
+
+    cdef int read(self, const uint8_t* message, Py_ssize_t length, double* out) except -1:
+        expect_length(length, self.capacity)
+        if self.single:
+            read_float32(message, self.size, out)
+        else:
+            read_float64(message, self.size, out)
+        return 0
+
+
+cdef class FixedCodec(BaseCodec):
+    cdef Part parts[2]
+    cdef int count
+    cdef Py_ssize_t fixed_length
+    cdef int32_t* draws
+
+    def __init__(self, grids, rng):
+        cdef Part* part
+        if not 1 <= len(grids) <= 2:
+            raise ValueError("a message has one part or two")
+        self.count = len(grids)
+        self.fixed_length = 0
+        for index, (size, block, intervals) in enumerate(grids):
+            top = math.ceil(intervals)
+            part = &self.parts[index]
+            part.size, part.block, part.blocks = size, block, (size + block - 1) // block
+            part.intervals, part.top, part.width = intervals, top, top.bit_length() + 1
+            part.steps = <uint32_t*>self.reserve(part.blocks, np.uint32)
+            part.fields = <uint64_t*>self.reserve(size, np.uint64)
+            self.fixed_length += fixed_bytes(part)
+        super().__init__(sum([grid[0] for grid in grids]), self.longest())
+        self.draws = <int32_t*>self.reserve(self.size + 1, np.int32)
+        self.draw_from(rng)
+
+    cdef Py_ssize_t longest(self) noexcept:
+        return self.fixed_length
+
+    cdef Py_ssize_t write(self, const double* vector, uint8_t* message, double* sent) except -1:
+        cdef Py_ssize_t i, start = 0
+        cdef uint64_t word
+        for i in range(0, self.size, 2):
+            word = self.generator.next_uint64(self.generator.state)
+            self.draws[i] = <int32_t>word
+            self.draws[i + 1] = <int32_t>(word >> 32)
+        for i in range(self.count):
+            quantize(&self.parts[i], vector + start, self.draws + start, sent + start)
+            start += self.parts[i].size
+        return self.pack(message)
+
+    cdef int read(self, const uint8_t* message, Py_ssize_t length, double* out) except -1:
+        self.unpack(message, length)
+        for i in range(self.count):
+            if not dequantize(&self.parts[i], out):
+                raise MessageError("a message holds an impossible step or level")
+            out += self.parts[i].size
+        return 0
+
+    cdef Py_ssize_t pack(self, uint8_t* message) noexcept:
+        for i in range(self.count):
+            write_fixed(&self.parts[i], message)
+            message += fixed_bytes(&self.parts[i])
+        return self.fixed_length
+
+    cdef int unpack(self, const uint8_t* message, Py_ssize_t length) except -1:
+        expect_length(length, self.fixed_length)
+        for i in range(self.count):
+            if not read_fixed(&self.parts[i], message):
+                raise MessageError("a message has a padding bit set")
+            message += fixed_bytes(&self.parts[i])
+        return 0
