@@ -1,6 +1,6 @@
+# cython: auto_pickle=False
 """Vectors to messages and back, without allocation. The loops are in the headers named below."""
 
-cimport cython
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
@@ -34,6 +34,27 @@ cdef extern from "fixed_coding.h":
     void write_fixed(const Part* part, uint8_t* target)
     bint read_fixed(const Part* part, const uint8_t* source)
 
+cdef extern from "entropy_coding.h":
+    enum: RESERVED_BYTE
+    ctypedef struct Writer:
+        pass
+    ctypedef struct Reader:
+        pass
+
+    Writer open_writer(uint8_t* message, size_t limit)
+    void write_entropy(const Part* part, Writer* writer)
+    size_t close_writer(Writer* writer)
+    Reader open_reader(const uint8_t* message, size_t length)
+    bint read_entropy(const Part* part, Reader* reader)
+    bint close_reader(const Reader* reader)
+
+cdef extern from "random_k.h":
+    uint64_t load64(const uint8_t* source)
+    void store64(uint8_t* target, uint64_t word)
+    void choose_coordinates(uint64_t* state, size_t size, size_t kept, size_t* order)
+    void gather_values(const double* vector, size_t size, const size_t* order, size_t kept, uint8_t* target)
+    void scatter_values(const uint8_t* source, size_t size, const size_t* order, size_t kept, double* out)
+
 cdef extern from "floats.h":
     void write_float64(const double* vector, size_t size, uint8_t* target, double* sent)
     void read_float64(const uint8_t* source, size_t size, double* out)
@@ -48,7 +69,12 @@ cdef int expect_length(Py_ssize_t length, Py_ssize_t expected) except -1:
     return 0
 
 
-@cython.auto_pickle(False)
+cdef int count_parts(parts) except -1:
+    if not 1 <= len(parts) <= 2:
+        raise ValueError("a message has one part or two")
+    return len(parts)
+
+
 cdef class BaseCodec:
     cdef readonly Py_ssize_t capacity
     cdef readonly cnp.ndarray outbox, sent
@@ -138,9 +164,7 @@ cdef class FixedCodec(BaseCodec):
 
     def __init__(self, grids, rng):
         cdef Part* part
-        if not 1 <= len(grids) <= 2:
-            raise ValueError("a message has one part or two")
-        self.count = len(grids)
+        self.count = count_parts(grids)
         self.fixed_length = 0
         for index, (size, block, intervals) in enumerate(grids):
             top = math.ceil(intervals)
@@ -189,4 +213,72 @@ cdef class FixedCodec(BaseCodec):
             if not read_fixed(&self.parts[i], message):
                 raise MessageError("a message has a padding bit set")
             message += fixed_bytes(&self.parts[i])
+        return 0
+
+
+cdef class EntropyCodec(FixedCodec):
+    """Where coding would lengthen a message, it sends the reserved byte and the fixed form."""
+
+    cdef Py_ssize_t longest(self) noexcept:
+        return self.fixed_length + 1
+
+    cdef Py_ssize_t pack(self, uint8_t* message) noexcept:
+        cdef Writer writer = open_writer(message, self.fixed_length)
+        for i in range(self.count):
+            write_entropy(&self.parts[i], &writer)
+        cdef Py_ssize_t length = close_writer(&writer)
+        if length <= self.fixed_length:
+            return length
+        message[0] = RESERVED_BYTE
+        return 1 + FixedCodec.pack(self, message + 1)
+
+    cdef int unpack(self, const uint8_t* message, Py_ssize_t length) except -1:
+        if length > 0 and message[0] == RESERVED_BYTE:
+            expect_length(length, self.capacity)
+            return FixedCodec.unpack(self, message + 1, length - 1)
+        cdef Reader reader = open_reader(message, length)
+        cdef bint valid = True
+        for i in range(self.count):
+            valid = valid and read_entropy(&self.parts[i], &reader)
+        if not (valid and close_reader(&reader)):
+            raise MessageError("an entropy-coded message is too short, too long or corrupt")
+        return 0
+
+
+cdef class RandomKCodec(BaseCodec):
+    cdef size_t sizes[2]
+    cdef size_t kept[2]
+    cdef int count
+    cdef size_t* order
+
+    def __init__(self, parts, rng):
+        self.count = count_parts(parts)
+        for index, (size, kept) in enumerate(parts):
+            self.sizes[index], self.kept[index] = size, kept
+        super().__init__(sum([part[0] for part in parts]), 8 + 8 * sum([part[1] for part in parts]))
+        self.order = <size_t*>self.reserve(max(self.sizes[0], self.sizes[1]), np.uintp)
+        self.draw_from(rng)
+
+    cdef Py_ssize_t write(self, const double* vector, uint8_t* message, double* sent) except -1:
+        cdef uint64_t state = self.generator.next_uint64(self.generator.state)
+        store64(message, state)
+        message += 8
+        for i in range(self.count):
+            choose_coordinates(&state, self.sizes[i], self.kept[i], self.order)
+            gather_values(vector, self.sizes[i], self.order, self.kept[i], message)
+            scatter_values(message, self.sizes[i], self.order, self.kept[i], sent)
+            vector += self.sizes[i]
+            sent += self.sizes[i]
+            message += 8 * self.kept[i]
+        return self.capacity
+
+    cdef int read(self, const uint8_t* message, Py_ssize_t length, double* out) except -1:
+        expect_length(length, self.capacity)
+        cdef uint64_t state = load64(message)
+        message += 8
+        for i in range(self.count):
+            choose_coordinates(&state, self.sizes[i], self.kept[i], self.order)
+            scatter_values(message, self.sizes[i], self.order, self.kept[i], out)
+            out += self.sizes[i]
+            message += 8 * self.kept[i]
         return 0

@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decsp_mpi.errors import MessageError
+from decsp_mpi.kernels.fallback.entropy_coding import read_entropy, write_entropy
 from decsp_mpi.kernels.fallback.fixed_coding import fixed_bytes, read_fixed, write_fixed
 from decsp_mpi.kernels.fallback.quantizer import Floats, Integers, Octets, Part
+from decsp_mpi.kernels.fallback.random_k import choose_coordinates, gather_values, scatter_values
+from decsp_mpi.kernels.fallback.range_coder import RESERVED_BYTE, Reader, Writer
 
 
 class BaseCodec:
@@ -94,6 +97,59 @@ class FixedCodec(BaseCodec):
         _expect_length(message, self._fixed_length)
         parts = zip(self._parts, self._byte_spans, strict=True)
         return [read_fixed(part, message[span]) for part, span in parts]
+
+
+class EntropyCodec(FixedCodec):
+    """Where coding would lengthen a message, it sends the reserved byte and the fixed form."""
+
+    def _longest(self) -> int:
+        return self._fixed_length + 1
+
+    def _pack(self, contents: list[tuple[Integers, Integers]]) -> bytes:
+        writer = Writer()
+        for part, content in zip(self._parts, contents, strict=True):
+            write_entropy(part, writer, *content)
+        message = writer.close()
+        return (
+            message
+            if len(message) <= self._fixed_length
+            else bytes([RESERVED_BYTE]) + super()._pack(contents)
+        )
+
+    def _unpack(self, message: Octets) -> list[tuple[Integers, Integers]]:
+        if message.size and message[0] == RESERVED_BYTE:
+            _expect_length(message, self.capacity)
+            return super()._unpack(message[1:])
+        reader = Reader(message.tobytes())
+        contents = [read_entropy(part, reader) for part in self._parts]
+        reader.close()
+        return contents
+
+
+class RandomKCodec(BaseCodec):
+    """`parts` holds the size of each part, and how many of its coordinates are kept."""
+
+    def __init__(self, parts: Sequence[tuple[int, int]], rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._parts = parts
+        self._spans = spans(size for size, _ in parts)
+        self._value_spans = spans(kept for _, kept in parts)
+        super().__init__(self._spans[-1].stop, 8 + 8 * self._value_spans[-1].stop)
+
+    def _write(self, vector: Floats) -> bytes:
+        seed = _draw_words(self._rng, 1)
+        pieces = [seed.tobytes()]
+        for span, chosen in zip(self._spans, choose_coordinates(seed, self._parts), strict=True):
+            values = gather_values(vector[span], chosen)
+            scatter_values(values, chosen, self.sent[span])
+            pieces.append(values.astype("<f8").tobytes())
+        return b"".join(pieces)
+
+    def decode(self, message: Octets, out: Floats) -> None:
+        _expect_length(message, self.capacity)
+        choices, values = choose_coordinates(message[:8].view("<u8"), self._parts), message[8:].view("<f8")
+        for span, value_span, chosen in zip(self._spans, self._value_spans, choices, strict=True):
+            scatter_values(values[value_span], chosen, out[span])
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:
