@@ -65,7 +65,7 @@ class IndexRange:
 
 @dataclass(frozen=True)
 class _Rows:
-    """Consecutive rows. `matrix` has the file's own indices, and row i has the label `spellings[codes[i]]`."""
+    """Consecutive rows. `matrix` has the file's own indices; row i has the label `spellings[codes[i]]`."""
 
     path: Path
     matrix: Csr

@@ -13,7 +13,8 @@ from decsp_mpi.data.survey import Source
 from decsp_mpi.data.synthetic import Synthetic, is_synthetic
 from decsp_mpi.errors import InputError
 
-_TEXT_SUFFIXES = {".csv": "csv", ".tsv": "csv", ".tab": "csv", ".svm": "libsvm", ".libsvm": "libsvm"}
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
+_LIBSVM_SUFFIXES = (".svm", ".libsvm")
 _FOREIGN_SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"PAR1": "a Parquet file",
@@ -23,7 +24,9 @@ _FOREIGN_SIGNATURES = {
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
 }
-_LIBSVM_ROW = r"(?m)^[^\S\n]*(?:[^\s#:]+[^\S\n]+)?(?:qid|-?[0-9]+):[^\s:;]*(?:\s|#)"
+_WHOLE_LIBSVM_ROW = r"\s*[^\s,;]+(?:[ \t]+[0-9]+:[-+.eE0-9]+)+[ \t]*\n"
+_TABLE_ROW_START = r"(?m)^[^\S\n]*[^\s#,;|]*(?:[,;|]|[^\s#][^\S\n]+[^\s#])"
+_LIBSVM_ROW_START = r"(?m)^[^\S\n]*(?:[^\s#:]+[^\S\n]+)?(?:qid|-?[0-9]+):[^\s:;]*(?:\s|#)"
 
 _TEXT_OPTIONS = ("encoding",)
 _FORMAT_OPTIONS = {
@@ -107,15 +110,22 @@ def _detect_format(path: Path, head: bytes, options: DataOptions) -> str:
     for signature, description in _FOREIGN_SIGNATURES.items():
         if head.startswith(signature):
             raise InputError(f"{path} is {description}; save the data as CSV, LIBSVM, .npz or HDF5")
-    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
-    if suffix in _TEXT_SUFFIXES:
-        return _TEXT_SUFFIXES[suffix]
+    return _text_format(path, options.encoding)
 
+
+def _text_format(path: Path, encoding: str | None) -> str:
     from decsp_mpi.data.text import text_chunks
 
-    for _, text in text_chunks(path, options.encoding, size=1 << 14):
-        if re.search(_LIBSVM_ROW, text):
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+    if suffix in _LIBSVM_SUFFIXES:
+        return "libsvm"
+    for _, text in text_chunks(path, encoding, size=1 << 14):
+        if suffix in _TABLE_SUFFIXES:
+            if re.match(_WHOLE_LIBSVM_ROW, text):
+                raise InputError(f"{path} is named as a table but starts like LIBSVM; give its --format")
+            break
+        if re.search(_LIBSVM_ROW_START, text):
             return "libsvm"
-        if re.search(r"(?m)^[^\S\n]*[^\s#,;|]*(?:[,;|]|[^\s#][^\S\n]+[^\s#])", text):
+        if re.search(_TABLE_ROW_START, text):
             return "csv"
-    return "libsvm"
+    return "csv" if suffix in _TABLE_SUFFIXES else "libsvm"

@@ -15,7 +15,7 @@ from decsp_mpi.data.options import DataOptions
 from decsp_mpi.data.preprocessing import Layout
 from decsp_mpi.errors import InputError
 
-_KEPT_BYTES = 10 << 20
+_KEPT_BYTES = 16 << 20
 
 
 class Extent(Protocol):

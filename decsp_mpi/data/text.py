@@ -60,7 +60,7 @@ def check_decoded(path: Path, line: int, text: str) -> None:
     if not text.isascii() and (bad := re.search("[\udc80-\udcff]", text)):
         raise InputError(
             f"{_place(path, line, text, bad.start())}: byte 0x{ord(bad[0]) & 0xFF:02x} is not valid in this "
-            "encoding (UTF-8 by default); give the file's with --encoding, such as cp1252, or save it as UTF-8"
+            "encoding (UTF-8 by default); give the file's with --encoding, such as cp1252"
         )
 
 
