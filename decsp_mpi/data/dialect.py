@@ -89,6 +89,8 @@ def decimal_mark(path: Path, rows: Iterable[Record], positions: Collection[int],
     """The mark that the first telling number shows. `1,234` alone tells nothing."""
     doubt = None
     for line, cells in rows:
+        if not re.search("[.,]", "".join(cells)):
+            continue
         for position, cell in enumerate(cells):
             if position not in positions or not ("." in cell or "," in cell):
                 continue
