@@ -1,5 +1,6 @@
 """Unbiased compressors and their wire formats. See docs/wire-formats.md."""
 
+from decsp_mpi.compression.checker import CompressorReport, check_compressor
 from decsp_mpi.compression.interface import Codec, CodecFacts, Compressor
 from decsp_mpi.compression.options import describe_codec, make_codec
 from decsp_mpi.compression.schemes import Quantizer, RandomK
@@ -9,8 +10,10 @@ __all__ = [
     "Codec",
     "CodecFacts",
     "Compressor",
+    "CompressorReport",
     "Quantizer",
     "RandomK",
+    "check_compressor",
     "describe_codec",
     "make_codec",
     "measured_variance",

@@ -27,6 +27,7 @@ class Custom(Scheme):
             name = compressor.__name__
             raise InputError(f"the compressor {name} is a class; pass an instance of it, as in {name}()")
         self._compressor: Any = compressor
+        self._limits: dict[int, int] = {}
         self.name = type(compressor).__name__
         for method, arguments in (("encode", "vector, rng"), ("decode", "message, size")):
             if not callable(getattr(compressor, method, None)):
@@ -68,7 +69,9 @@ class Custom(Scheme):
     def max_bytes(self, size: int) -> int:
         if not hasattr(self._compressor, "max_bytes"):
             return 16 * size + 64
-        return math.ceil(self._declared("max_bytes", size))
+        if size not in self._limits:  # The buffers are sized once.
+            self._limits[size] = math.ceil(self._declared("max_bytes", size))
+        return self._limits[size]
 
     def declared_delta(self, size: int) -> float:
         """Infinite if the compressor declares none."""

@@ -3,7 +3,7 @@
 
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 from numpy.random cimport bitgen_t
 
@@ -26,7 +26,11 @@ cdef extern from "quantizer.h":
         uint32_t* steps
         uint64_t* fields
 
-    void quantize(const Part* part, const double* vector, const int32_t* draws, double* sent)
+    ctypedef struct Draws:
+        pass
+
+    void open_draws(Draws* draws, bitgen_t* generator, size_t total)
+    void quantize(const Part* part, const double* vector, Draws* draws, double* sent)
     bint dequantize(const Part* part, double* out)
 
 cdef extern from "fixed_coding.h":
@@ -160,7 +164,6 @@ cdef class FixedCodec(BaseCodec):
     cdef Part parts[2]
     cdef int count
     cdef Py_ssize_t fixed_length
-    cdef int32_t* draws
 
     def __init__(self, grids, rng):
         cdef Part* part
@@ -175,7 +178,6 @@ cdef class FixedCodec(BaseCodec):
             part.fields = <uint64_t*>self.reserve(size, np.uint64)
             self.fixed_length += fixed_bytes(part)
         super().__init__(sum([grid[0] for grid in grids]), self.longest())
-        self.draws = <int32_t*>self.reserve(self.size + 1, np.int32)
         self.draw_from(rng)
 
     cdef Py_ssize_t longest(self) noexcept:
@@ -183,13 +185,10 @@ cdef class FixedCodec(BaseCodec):
 
     cdef Py_ssize_t write(self, const double* vector, uint8_t* message, double* sent) except -1:
         cdef Py_ssize_t i, start = 0
-        cdef uint64_t word
-        for i in range(0, self.size, 2):
-            word = self.generator.next_uint64(self.generator.state)
-            self.draws[i] = <int32_t>word
-            self.draws[i + 1] = <int32_t>(word >> 32)
+        cdef Draws draws
+        open_draws(&draws, self.generator, self.size)
         for i in range(self.count):
-            quantize(&self.parts[i], vector + start, self.draws + start, sent + start)
+            quantize(&self.parts[i], vector + start, &draws, sent + start)
             start += self.parts[i].size
         return self.pack(message)
 

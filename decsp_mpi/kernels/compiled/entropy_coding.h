@@ -48,7 +48,7 @@ static void summarize(const uint64_t *counts, unsigned bins, Histogram *histogra
         signs[1] += (int64_t)counts[2 * bin + 1];
     }
     histogram->bins = bins;
-    histogram->skew = EVEN_SIGNS * (signs[1] - signs[0]) / (signs[0] + signs[1] + 1);
+    histogram->skew = signs[0] == signs[1] ? 0 : EVEN_SIGNS * (signs[1] - signs[0]) / (signs[0] + signs[1]);
 }
 
 /* Symbol s gets the slots from firsts[s] to firsts[s + 1]. Level 0 gets all that the others leave. */
@@ -63,7 +63,7 @@ static void share_slots(const Histogram *histogram, size_t size, uint32_t *first
     for (unsigned symbol = symbols - 1; symbol >= 2; symbol--) {
         int64_t root = histogram->roots[symbol / 2];
         uint64_t weight = (uint64_t)(root * root * (EVEN_SIGNS + (symbol & 1 ? 1 : -1) * histogram->skew));
-        uint64_t slots = root ? 1 + weight * ((1 << SLOT_BITS) - symbols) / total : 0;
+        uint64_t slots = weight ? 1 + weight * ((1 << SLOT_BITS) - symbols) / total : 0;
         firsts[symbol] = firsts[symbol + 1] - (uint32_t)slots;
     }
     firsts[1] = firsts[2];
@@ -116,7 +116,7 @@ static int take_histogram(Reader *reader, const Part *part, Histogram *histogram
         if (root < 0 || root > largest) return 0;
     }
     histogram->skew = take_number(reader);
-    return -EVEN_SIGNS < histogram->skew && histogram->skew < EVEN_SIGNS;
+    return -EVEN_SIGNS <= histogram->skew && histogram->skew <= EVEN_SIGNS;
 }
 
 static void write_entropy(const Part *shared_part, Writer *shared) {

@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "dispatch.h"
+#include "draws.h"
 
 /* A step word stands for mantissa * 2^(exponent - 1074). So it spans all of float64, subnormals
    included, and its product with a level of 32 bits is exact. */
@@ -95,19 +96,19 @@ VECTORIZED static void round_randomly(const double *vector, const int32_t *draws
     }
 }
 
-static void quantize(const Part *part, const double *vector, const int32_t *draws, double *sent) {
-    for (size_t block = 0, start = 0; start < part->size; block++, start += part->block) {
-        size_t size = smaller(part->block, part->size - start);
-        part->steps[block] = step_word(part, peak_of(vector + start, size));
+static void quantize(const Part *part, const double *vector, Draws *draws, double *sent) {
+    for (size_t block = 0, i = 0; block < part->blocks; block++) {
+        size_t stop = smaller(i + part->block, part->size);
+        part->steps[block] = step_word(part, peak_of(vector + i, stop - i));
         double step = step_of(part->steps[block]);
-        if (step > 0) {
-            round_randomly(vector + start, draws + start, size, step, (double)part->top, part->fields + start,
-                           sent + start);
-            continue;
-        }
-        for (size_t i = start; i < start + size; i++) {
-            part->fields[i] = 0;
-            sent[i] = step;
+        for (size_t count; i < stop; i += count) {
+            const int32_t *random = take_draws(draws, stop - i, &count);
+            if (step > 0) {
+                round_randomly(vector + i, random, count, step, (double)part->top, part->fields + i, sent + i);
+                continue;
+            }
+            memset(part->fields + i, 0, count * sizeof *part->fields);
+            for (size_t j = i; j < i + count; j++) sent[j] = step;
         }
     }
 }

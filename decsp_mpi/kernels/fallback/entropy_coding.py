@@ -69,7 +69,7 @@ def _rounded_root(count: int) -> int:
 def _summarize(symbols: Integers, bins: int) -> _Histogram:
     counts = np.bincount(symbols, minlength=2 * bins).reshape(bins, 2)[1:]
     positive, negative = counts.sum(axis=0).tolist()
-    skew = _EVEN_SIGNS * abs(negative - positive) // (positive + negative + 1)
+    skew = _EVEN_SIGNS * abs(negative - positive) // max(positive + negative, 1)
     roots = [_rounded_root(count) for count in counts.sum(axis=1).tolist()]
     return _Histogram(roots, skew if negative > positive else -skew)
 
@@ -123,6 +123,6 @@ def _put_histogram(writer: Writer, histogram: _Histogram) -> None:
 def _take_histogram(reader: Reader, size: int, bins: int) -> _Histogram:
     _, *roots = itertools.accumulate((reader.take_number() for _ in range(bins - 1)), initial=1)
     skew = reader.take_number()
-    if min(roots) < 0 or max(roots) > _rounded_root(size) or abs(skew) >= _EVEN_SIGNS:
+    if min(roots) < 0 or max(roots) > _rounded_root(size) or abs(skew) > _EVEN_SIGNS:
         raise corrupt()
     return _Histogram(roots[::-1], skew)
