@@ -70,5 +70,7 @@ def run_job(
     ranks: int, python_arguments: Sequence[str], timeout: float | None, **start_arguments: Any
 ) -> subprocess.CompletedProcess[str]:
     """Run `mpirun -n RANKS python ARGUMENTS` to its end, and capture what it prints."""
-    job = start_job(ranks, python_arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **start_arguments)
+    job = start_job(
+        ranks, python_arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **start_arguments
+    )
     return finish_job(job, timeout)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 import sys
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 T = TypeVar("T")
+Function = Callable[[np.ndarray], np.ndarray]
 
 _LARGEST_MESSAGE = 1 << 30  # Open MPI has no counts beyond 2^31 - 1.
 
@@ -39,8 +41,9 @@ class World:
         self.rank: int = self.comm.Get_rank()
         self.size: int = self.comm.Get_size()
         self.is_root = self.rank == 0
-        self.bytes_sent = 0
-        self.messages_sent = 0
+        self.bytes_sent: Counter[str] = Counter()  # by purpose
+        self.purpose = "setup"
+        self.transfers = 0
         self.waiting_for: int | None = None
 
         span = self.rank & -self.rank or self.size
@@ -86,6 +89,9 @@ class World:
     def sum(self, values: ArrayLike) -> np.ndarray:
         return self.broadcast(self.reduce(values))
 
+    def mean(self, values: ArrayLike) -> np.ndarray:
+        return self.sum(values) / self.size
+
     def max(self, values: ArrayLike) -> np.ndarray:
         return self.broadcast(self.reduce(values, np.maximum))
 
@@ -112,6 +118,26 @@ class World:
         values = self._fold([value], list.__add__)
         return values if self.is_root else []
 
+    def lead(self, plan: Callable[[Function], T], local: Function, size: int) -> T:
+        """Run `plan(mean)` on the root, where `mean(z)` is the mean over all ranks of `local(z)`.
+
+        The other ranks only serve, so no rounding can make them take another branch. All get the outcome.
+        """
+        request = np.zeros(size + 1)  # z, then 1 while there is more to do
+
+        def mean(z: np.ndarray) -> np.ndarray:
+            request[:] = np.append(z, 1)
+            return self.reduce(local(self.broadcast(request)[:-1])) / self.size
+
+        outcome: Any = None
+        if self.is_root:
+            outcome = plan(mean)
+            self.broadcast(np.zeros(size + 1))
+        else:
+            while self.broadcast(request)[-1]:
+                self.reduce(local(request[:-1]))
+        return self.share(outcome)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise the lowest rank's `InputError` on every rank. The block must not communicate."""
@@ -129,6 +155,17 @@ class World:
             value: Any = action() if self.is_root else None
         return self.share(value)
 
+    def collect(self, value: T) -> Iterator[T]:
+        """Every rank's `value` on the root, one at a time. Every rank must exhaust the iterator."""
+        if self.is_root:
+            yield value
+            for source in range(1, self.size):
+                self.send_array(np.empty(0), source)  # Unasked, they would all pile up in the root's memory.
+                yield self.receive(source)
+        else:
+            self.receive_into(np.empty(0), 0)
+            self.send(value, 0)
+
     def send(self, value: object, destination: int) -> None:
         packed = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
         self.send_array(np.array([packed.size], np.int64), destination)
@@ -142,14 +179,15 @@ class World:
         self.waiting_for = destination
         for piece in _pieces(array):
             self.comm.Send(piece, destination)
-            self.bytes_sent += piece.size
-            self.messages_sent += 1
+            self.bytes_sent[self.purpose] += piece.size
+            self.transfers += 1
         self.waiting_for = None
 
     def receive_into(self, array: np.ndarray, source: int) -> np.ndarray:
         self.waiting_for = source
         for piece in _pieces(array):
             self.comm.Recv(piece, source)
+            self.transfers += 1
         self.waiting_for = None
         return array
 

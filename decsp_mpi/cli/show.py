@@ -1,0 +1,22 @@
+"""Describe a result or a checkpoint."""
+
+from __future__ import annotations
+
+import argparse
+
+from decsp_mpi.cli.report import header, print_summary
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result file")
+    parser.add_argument("--json", action="store_true", help="print the summary as one JSON line")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from decsp_mpi.runtime.result import load_result
+
+    result = load_result(arguments.result)
+    if not arguments.json:
+        print(header(result.config), end="\n\n")
+    print_summary(result, arguments.json)
+    return 0

@@ -1,0 +1,15 @@
+cimport numpy as cnp
+from numpy.random cimport bitgen_t
+
+from .operators cimport Operator
+
+
+cdef class Sampled:
+    cdef readonly cnp.ndarray G
+    cdef Operator operator
+    cdef object rng
+    cdef bitgen_t* bits
+    cdef const double[::1] thresholds, weights
+
+    cdef Py_ssize_t pick(self) noexcept
+    cdef double* _draw(self, const double* z) except NULL

@@ -1,0 +1,51 @@
+"""Unbiased estimates G of a node's operator."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from decsp_mpi.kernels.fallback.operators import Operator
+
+
+class Sampled:
+    """G = F_l(z) / (n p_l), for a batch l drawn with probability p_l."""
+
+    def __init__(self, operator: Operator, probabilities: np.ndarray, rng: np.random.Generator) -> None:
+        self.G = np.zeros(operator.size)
+        self._operator, self._rng = operator, rng
+        self._thresholds = np.cumsum(probabilities)[:-1]
+        self._weights = 1 / (operator.batches * probabilities)
+
+    def draw(self, z: np.ndarray) -> np.ndarray:
+        """G at z, in a buffer that the next draw overwrites."""
+        batch = self._pick()
+        self.G[:] = 0
+        self._operator.add(batch, z, self._weights[batch], self.G)
+        return self.G
+
+    def _pick(self) -> int:
+        return int(self._thresholds.searchsorted(self._rng.random(), side="right"))
+
+
+class VarianceReduced(Sampled):
+    """G = (F_l(z) - F_l(w)) / (n p_l) + F(w). Then, with probability p, z becomes the reference point w."""
+
+    def __init__(
+        self, operator: Operator, probabilities: np.ndarray, rng: np.random.Generator, p: float
+    ) -> None:
+        super().__init__(operator, probabilities, rng)
+        self.w, self.Fw = np.zeros(operator.size), np.zeros(operator.size)
+        self._p = p
+
+    def refer_to(self, z: np.ndarray) -> None:
+        self.w[:] = z
+        self._operator.mean(self.w, self.Fw)
+
+    def draw(self, z: np.ndarray) -> np.ndarray:
+        batch = self._pick()
+        self.G[:] = self.Fw
+        self._operator.add(batch, z, self._weights[batch], self.G)
+        self._operator.add(batch, self.w, -self._weights[batch], self.G)
+        if self._rng.random() < self._p:
+            self.refer_to(z)
+        return self.G

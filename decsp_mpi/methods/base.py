@@ -1,0 +1,55 @@
+"""What a method is: some state, and a step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from decsp_mpi.methods.node import Node
+
+State = dict[str, Any]  # Arrays, numbers, and lists of numbers.
+
+
+class Method:
+    """Subclass this: set up the state in `__init__`, and advance it in `step`.
+
+    `z` is this node's iterate (x, y), which the run monitors and returns. A checkpoint holds every attribute
+    that is an array or a number; override `state` and `restore` if there is more.
+    """
+
+    name: ClassVar[str] = "custom"
+    default_bits: ClassVar[float | str] = "none"
+    default_rounds: ClassVar[int] = 100_000
+    default_tol: ClassVar[float] = 1e-10
+    default_parameters: ClassVar[Mapping[str, float | None]] = {}  # what `--set NAME=VALUE` may change
+    tunables: ClassVar[tuple[str, ...]] = ("step",)  # which of step, gamma, alpha, ref_prob, ... it obeys
+    takes_streams: ClassVar[bool] = False
+    takes_penalties: ClassVar[bool] = True  # False where the prox must be a projection
+
+    rounds_per_step = 1  # the most that the next step takes, so that a run can keep within `rounds`
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+        self.z = node.start.copy()
+
+    def step(self) -> None:
+        """One iteration. Every node must take the same number of rounds in it, and at least one."""
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, float]:
+        """The step sizes and such, for the header and the result."""
+        return {}
+
+    def compression_error(self) -> float:
+        """The squared error that compression made in this node's last message."""
+        return 0.0
+
+    def state(self) -> State:
+        kinds = (np.ndarray, np.number, np.bool_, int, float)
+        return {name: np.copy(value) for name, value in vars(self).items() if isinstance(value, kinds)}
+
+    def restore(self, state: State) -> None:
+        for name, value in state.items():
+            setattr(self, name, value.copy() if value.ndim else value.item())

@@ -1,0 +1,107 @@
+"""Graphs and their weights W, as one node sees them. Nothing here calls MPI."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from decsp_mpi.errors import InputError
+
+NAMED_GRAPHS = ("torus", "ring", "complete", "exponential")
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A node's distinct neighbours with their weights W_ij, and the facts about the whole graph.
+
+    `l2` and `lmax` are the smallest positive and the largest eigenvalue of I - W; both are 1 for one node.
+    `diameter` may be an upper bound. `sides` is set for a ring or a torus.
+    """
+
+    name: str
+    nodes: int
+    peers: tuple[int, ...]
+    weights: tuple[float, ...]
+    l2: float
+    lmax: float
+    diameter: int
+    sides: tuple[int, ...] = ()
+
+    @property
+    def rho(self) -> float:
+        """The largest modulus among the eigenvalues of W other than 1."""
+        return max(abs(1 - self.l2), abs(1 - self.lmax))
+
+
+def is_named(topology: str) -> bool:
+    return topology in NAMED_GRAPHS or topology.startswith("torus:")
+
+
+def named_graph(topology: str, nodes: int, rank: int) -> Graph:
+    sides = _torus_sides(topology, nodes) if topology.startswith("torus") else (nodes,)
+    if nodes == 1:
+        return Graph("one node", 1, (), (), 1.0, 1.0, 0)
+    if topology == "complete":
+        peers = tuple(peer for peer in range(nodes) if peer != rank)
+        return Graph(topology, nodes, peers, (1 / nodes,) * len(peers), 1.0, 1.0, 1)
+    if topology == "exponential":
+        return _exponential(nodes, rank)
+    return _lattice(tuple(side for side in sides if side > 1), rank)
+
+
+def _torus_sides(topology: str, nodes: int) -> tuple[int, int]:
+    if topology == "torus":
+        rows = next(rows for rows in range(math.isqrt(nodes), 0, -1) if nodes % rows == 0)
+        return rows, nodes // rows
+    shape = re.fullmatch(r"torus:(\d{1,9})[xX](\d{1,9})", topology)
+    if shape is None:
+        raise InputError(f"--topology {topology}: write the torus as torus:ROWSxCOLUMNS, such as torus:4x5")
+    rows, columns = map(int, shape.groups())
+    if rows * columns != nodes:
+        raise InputError(
+            f"--topology {topology} has {rows * columns} nodes, but the job has {nodes} ranks. "
+            "Change one of them, or use --topology torus"
+        )
+    return rows, columns
+
+
+def _lattice(sides: tuple[int, ...], rank: int) -> Graph:
+    """A ring or a torus, in MPI's row-major order. The cost does not depend on its size."""
+    weight = 1 / (2 * len(sides) + 1)
+    links: Counter[int] = Counter()  # On a side of 2, both directions lead to one peer.
+    stride = nodes = math.prod(sides)
+    for side in sides:
+        stride //= side
+        position = rank // stride % side
+        links.update(rank + ((position + move) % side - position) * stride for move in (-1, 1))
+
+    def eigenvalue(frequency: int, side: int) -> float:
+        return 4 * weight * math.sin(math.pi * frequency / side) ** 2
+
+    return Graph(
+        name="ring" if len(sides) == 1 else f"{sides[0]}x{sides[1]} torus",
+        nodes=nodes,
+        peers=tuple(links),
+        weights=tuple(weight * count for count in links.values()),
+        l2=eigenvalue(1, max(sides)),
+        lmax=sum(eigenvalue(side // 2, side) for side in sides),
+        diameter=sum(side // 2 for side in sides),
+        sides=sides,
+    )
+
+
+def _exponential(nodes: int, rank: int) -> Graph:
+    """Node i meets i + 2^k and i - 2^k. The graph is regular, so its Metropolis weights are equal."""
+    powers = (nodes - 1).bit_length()
+    offsets = sorted({sign * 2**power % nodes for power in range(powers) for sign in (-1, 1)})
+    weight = 1 / (len(offsets) + 1)
+    angles = 2 * np.pi / nodes * np.outer(np.arange(1, nodes), offsets)
+    spectrum = weight * (1 - np.cos(angles)).sum(axis=1)
+    peers = tuple((rank + offset) % nodes for offset in offsets)
+    # Rounded, so that ranks whose CPUs differ in the last bit of a cosine still agree.
+    l2, lmax = round(float(spectrum.min()), 10), round(float(spectrum.max()), 10)
+    return Graph("exponential", nodes, peers, (weight,) * len(peers), l2, lmax, powers)

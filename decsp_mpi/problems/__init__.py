@@ -1,0 +1,1 @@
+"""Gradients and constants of the problems. Nothing here calls MPI."""

@@ -1,0 +1,57 @@
+"""When to monitor."""
+
+from __future__ import annotations
+
+import math
+import sys
+
+import numpy as np
+
+from decsp_mpi.compression import make_codec
+from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.ipdhg import Ipdhg
+from decsp_mpi.methods.node import Node, codec_options
+
+NEVER = sys.maxsize
+
+_BUDGET = 0.048  # control bytes, as a share of payload bytes
+_LONG_RUN = 1000  # rounds, from which on the budget holds
+_BYTES_BESIDE_READINGS = 3500  # a node's set-up and guard traffic
+
+
+class Schedule:
+    """It depends on no clock and on no measured byte, so a resumed or recoded run stops at the same round."""
+
+    def __init__(self, method: Method) -> None:
+        node, settings = method.node, method.node.settings
+        assert settings.rounds is not None and settings.tol is not None
+        self._every = settings.monitor_every
+        self._reading_bytes = 24 * node.problem.size + 100
+        self._round_budget = _BUDGET * float(node.exchange.world.mean(_nominal_bytes(node)))
+        expected = float(settings.rounds)
+        if isinstance(method, Ipdhg) and method.converges_linearly and settings.tol:
+            expected = min(expected, 2 * method.time_scale() * -math.log(settings.tol))
+        self._dense = expected < _LONG_RUN or settings.reference is not None or not self._round_budget
+
+    def next_round(self, now: int, readings: int) -> int:
+        """After that many readings, the last of them `now`."""
+        if self._every is not None:
+            return (now // self._every + 1) * self._every if self._every else NEVER
+        if self._dense:
+            return now + max(min(now, 10), now // 20, 1)
+        # The first reading costs a third of the others, and a run may end on one more at any time.
+        committed = _BYTES_BESIDE_READINGS + (readings + 1 / 3) * self._reading_bytes
+        affordable = int((self._round_budget * _LONG_RUN - committed) // self._reading_bytes)
+        if affordable > 0 and now < _LONG_RUN:
+            base = max(now, 30)
+            earliest = base * (_LONG_RUN / base) ** (1 / (affordable + 0.5))
+        else:
+            earliest = (committed + self._reading_bytes) / self._round_budget
+        return max(math.ceil(earliest), now + max(50, now // 10))
+
+
+def _nominal_bytes(node: Node) -> int:
+    """What this node sends in a round, before any entropy coding."""
+    rng, options = np.random.default_rng(0), codec_options(node.settings) | {"coding": "fixed"}
+    codec = make_codec((node.problem.dim_x, node.problem.dim_y), rng, **options)
+    return codec.encode(rng.normal(size=node.problem.size)) * len(node.graph.peers)
