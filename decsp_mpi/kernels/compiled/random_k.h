@@ -26,7 +26,9 @@ static void choose_coordinates(uint64_t *state, size_t size, size_t kept, size_t
 static void gather_values(const double *vector, size_t size, const size_t *order, size_t kept, uint8_t *target) {
     double gain = (double)size / (double)kept;
     int finite = isfinite(gain * peak_of(vector, size));
-    for (size_t i = 0; i < kept; i++) store64(target + 8 * i, bits_of(finite ? gain * vector[order[i]] : (double)NAN));
+    for (size_t i = 0; i < kept; i++) {
+        store64(target + 8 * i, bits_of(finite ? gain * vector[order[i]] : (double)NAN));
+    }
 }
 
 static void scatter_values(const uint8_t *source, size_t size, const size_t *order, size_t kept, double *out) {
