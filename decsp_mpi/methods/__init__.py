@@ -15,6 +15,13 @@ METHODS = {
     "crdpsg": "crdpsg:CRDPSG",
     "cdpsvrg": "cdpsvrg:CDPSVRG",
     "cdpssg": "cdpssg:CDPSSG",
+    "dposg": "baselines.dposg:DPOSG",
+    "dmhsgd": "baselines.dmhsgd:DMHSGD",
+    "similarity": "baselines.similarity:Similarity",
+    "extrastep": "baselines.extrastep:ExtraStep",
+    "gteg": "baselines.gteg:GTEG",
+    "optimal-vi": "baselines.optimal_vi:OptimalVI",
+    "dspawla": "baselines.dspawla:DSPAwLA",
 }
 
 

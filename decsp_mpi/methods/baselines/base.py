@@ -1,0 +1,52 @@
+"""What the baselines have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from decsp_mpi.errors import InputError
+from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.node import Node
+from decsp_mpi.settings import Pair, as_pair
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+class Baseline(Method):
+    """`eta` is the step of every coordinate, before any decay; `s` is the same as a pair."""
+
+    default_bits = "float32"
+    takes_penalties = False
+    takes_step_pair: ClassVar[bool] = True
+    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {}  # what a tuner should try, beside the step
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        if node.settings.compressor is not None or node.settings.bits not in ("float32", "none"):
+            raise InputError(
+                f"{self.name} does not compensate for compression errors, so it cannot converge on "
+                "compressed messages. Use --bits float32 or --bits none, or the method cdpsvrg"
+            )
+        if not node.graph.rho < 1:
+            raise InputError(f"{self.name} needs weights whose eigenvalues are all above -1")
+        self.s = as_pair(node.settings.step or self.published_step())
+        if self.s[0] != self.s[1] and not self.takes_step_pair:
+            raise InputError(f"{self.name} takes the same step in x and in y; give --step one number")
+        self.eta = self.by_coordinate(self.s)
+
+    def published_step(self) -> float:
+        raise NotImplementedError
+
+    def by_coordinate(self, pair: Pair) -> np.ndarray:
+        return np.repeat(pair, [self.node.problem.dim_x, self.node.problem.dim_y])
+
+    def draw_operator(self, full: bool) -> Operator:
+        """F_i if `full`, or else the operator of a fresh batch."""
+        return partial(self.node.gradient, batch=None if full else self.node.draw_batch())
+
+    def describe(self) -> dict[str, float]:
+        return {"s_x": self.s[0], "s_y": self.s[1]}

@@ -1,0 +1,51 @@
+"""DM-HSGD (Xian et al. 2021): gradient tracking of a momentum estimator. On batches, a neighbourhood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods.baselines.base import Baseline
+from decsp_mpi.methods.baselines.constants import lipschitz, modulus
+from decsp_mpi.methods.node import Node
+
+
+class DMHSGD(Baseline):
+    name = "dmhsgd"
+    default_rounds = 20_000
+    default_tol = 0.0
+    default_parameters: ClassVar[Mapping[str, float | None]] = {
+        "beta": 0.01,
+        "beta_y": None,
+        "full_gradients": 0,
+    }
+    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"beta": (1e-4, 1e-3, 1e-2, 1e-1)}
+    rounds_per_step = 2
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self.full = parameters.switch(node, "full_gradients")
+        beta = parameters.fraction(node, "beta")
+        self.beta = self.by_coordinate((beta, parameters.fraction(node, "beta_y", beta)))
+        self.link = node.link()
+        self.g = self.v = node.gradient(self.z)
+
+    def published_step(self) -> float:
+        L, mu = lipschitz(self.node), modulus(self.node)
+        return min(mu / L / (2 * L), (1 - self.node.graph.rho) / (4 * L))
+
+    def step(self) -> None:
+        W, P = self.link.mix, self.node.prox
+        if self.node.exchange.rounds == 0:
+            self.v = W(self.g)
+            return
+        G = self.draw_operator(self.full)
+        z = P(W(self.z - self.eta * self.v))
+        # With full gradients g is G(z) already, so the correction is zero.
+        g = G(z) if self.full else G(z) + (1 - self.beta) * (self.g - G(self.z))
+        self.z, self.g, self.v = z, g, W(self.v + g - self.g)
+
+    def describe(self) -> dict[str, float]:
+        betas = {"beta": float(self.beta[0]), "beta_y": float(self.beta[-1])}
+        return super().describe() | betas | {"full_gradients": self.full}

@@ -1,0 +1,46 @@
+"""DPOSG (Liu et al. 2020): optimistic stochastic gradient after plain gossip. It reaches a neighbourhood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods.baselines.base import Baseline
+from decsp_mpi.methods.baselines.constants import lipschitz
+from decsp_mpi.methods.baselines.gossip import Gossip
+from decsp_mpi.methods.node import Node
+
+
+class DPOSG(Baseline):
+    name = "dposg"
+    default_rounds = 20_000
+    default_tol = 0.0
+    default_parameters: ClassVar[Mapping[str, float | None]] = {
+        "gossip_error": 1e-2,
+        "gossip_rounds": None,
+        "full_gradients": 0,
+    }
+    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"gossip_rounds": (1, 3, 10)}
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self.full = parameters.switch(node, "full_gradients")
+        self.mix = Gossip(node, accelerated=False)
+        self.rounds_per_step = self.mix.rounds
+        self.g = np.zeros(self.z.size)
+
+    def published_step(self) -> float:
+        return 1 / (6 * math.sqrt(2) * lipschitz(self.node))
+
+    def step(self) -> None:
+        G, P, eta = self.draw_operator(self.full), self.node.prox, self.eta
+        a = self.mix(self.z)
+        self.g = G(P(a - eta * self.g))
+        self.z = P(a - eta * self.g)
+
+    def describe(self) -> dict[str, float]:
+        return super().describe() | {"gossip_rounds": self.mix.rounds, "full_gradients": self.full}

@@ -1,0 +1,98 @@
+"""The optimal method for decentralized variational inequalities (Kovalev et al. 2022). It is exact."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from decsp_mpi.errors import InputError
+from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods.baselines.base import Baseline, Operator
+from decsp_mpi.methods.baselines.constants import lipschitz, modulus
+from decsp_mpi.methods.baselines.gossip import Laplacian
+from decsp_mpi.methods.node import Node
+
+
+class OptimalVI(Baseline):
+    """d is the multiplier of agreement, w the reference point, and a final o marks the value a step earlier.
+
+    With full gradients w is z itself, so that Fw and Fwo are the last two gradients.
+    """
+
+    name = "optimal-vi"
+    default_rounds = 200_000
+    default_tol = 1e-6
+    default_parameters: ClassVar[Mapping[str, float | None]] = {
+        "full_gradients": 1,
+        "chebyshev": 1,
+        "draws": None,
+    }
+    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"chebyshev": (1, 0), "full_gradients": (1, 0)}
+    takes_penalties = True
+    takes_step_pair = False
+
+    def __init__(self, node: Node) -> None:
+        self.full, n = parameters.switch(node, "full_gradients"), node.most_batches
+        if self.full and node.parameters["draws"] is not None:
+            raise InputError("--set draws counts batches, so it needs --set full_gradients=0")
+        self.b = parameters.count(node, "draws", math.ceil(math.sqrt(n)), n)
+        self.gamma = min(self.b / n, 1 / 8)  # also the probability of a new reference point
+        self.laplacian = Laplacian(node, chebyshev=parameters.switch(node, "chebyshev"))
+        self.rounds_per_step = self.laplacian.rounds
+        super().__init__(node)
+        self.alpha, self.beta, self.theta = self._dependent_parameters()
+        self.zo = self.w = self.wo = self.z
+        self.d = self.do = np.zeros(self.z.size)
+        self.Fw = self.Fwo = node.gradient(self.z)
+
+    def published_step(self) -> float:
+        L, root = lipschitz(self.node), math.sqrt(self.laplacian.chi)
+        if self.full:
+            return 1 / (3 * L * root)
+        return min(math.sqrt(self.gamma * self.b) / (4 * L), 1 / (8 * L * root))
+
+    def step(self) -> None:
+        node, alpha, eta = self.node, self.alpha, self.s[0]
+        z, w, d = self.z, self.w, self.d
+        if self.full:
+            g = self.Fw + alpha * (self.Fw - self.Fwo)
+        else:
+            G = self._draw_mean()
+            Gz = G(z)
+            g = Gz - G(self.wo) + self.Fwo + alpha * (Gz - G(self.zo))
+        self.z = node.prox(z + self.gamma * (w - z) - eta * (g - d - alpha * (d - self.do)), eta)
+        self.zo, self.wo, self.do, self.Fwo = z, w, d, self.Fw
+
+        if self.full or node.shared_rng.random() < self.gamma:
+            self.w, self.Fw = self.z, node.gradient(self.z)
+        if self.full:
+            e = self.Fw
+        else:
+            G2 = self._draw_mean()
+            e = G2(self.z) - G2(w) + self.Fwo
+        self.d = d - self.theta * self.laplacian(self.z - self.beta * (e - d))
+
+    def describe(self) -> dict[str, float]:
+        values = {"alpha": self.alpha, "beta": self.beta, "theta": self.theta, "chi": self.laplacian.chi}
+        values |= {"gossip_rounds": self.laplacian.rounds, "full_gradients": self.full}
+        return super().describe() | values | ({} if self.full else {"draws": self.b, "ref_prob": self.gamma})
+
+    def _draw_mean(self) -> Operator:
+        drawn = [self.draw_operator(full=False) for _ in range(self.b)]
+        return lambda z: np.add.reduce([G(z) for G in drawn]) / self.b
+
+    def _dependent_parameters(self) -> tuple[float, float, float]:
+        """alpha, beta and theta, written in eta so that they follow a step set by hand."""
+        L, mu = lipschitz(self.node), modulus(self.node)
+        eta, chi, gamma = self.s[0], self.laplacian.chi, self.gamma
+        if self.full:
+            beta = mu / L / L
+            theta = 1 / max(2 * beta, 9 * eta)
+            return 1 - min(eta * mu / (1 + eta * mu), 1 / (2 * chi)), beta, theta
+        beta = min(mu, self.b * gamma / eta) / L / (4 * L)
+        theta = 1 / max(2 * beta, 16 * eta)
+        gap = min(mu * eta / 4, beta * theta / chi, gamma * eta * mu / (2 * gamma + eta * mu))
+        return 1 - gap, beta, theta
