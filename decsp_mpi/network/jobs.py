@@ -43,10 +43,13 @@ def start_job(
     python_arguments: Sequence[str],
     launcher_arguments: Sequence[str] = (),
     environment: Mapping[str, str] | None = None,
+    *,
+    launcher: Sequence[str] = (),
     **popen_arguments: Any,
 ) -> subprocess.Popen[str]:
-    """Start `mpirun -n RANKS python ARGUMENTS`."""
-    command = [find_launcher(), *launcher_arguments, "-n", str(ranks), sys.executable, *python_arguments]
+    """Start `mpirun -n RANKS python ARGUMENTS`. `launcher` is a command to use in place of mpirun."""
+    command = [*(launcher or [find_launcher()]), *launcher_arguments, "-n", str(ranks)]
+    command += [sys.executable, *python_arguments]
     return subprocess.Popen(
         command, env=job_environment(environment), stdin=subprocess.DEVNULL, text=True, **popen_arguments
     )
