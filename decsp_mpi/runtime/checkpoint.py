@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,11 @@ class Store:
     def __exit__(self, *exception: object) -> None:
         if self._output:
             self._output.release()
+
+    @property
+    def path(self) -> Path | None:
+        """Where the next save goes. Only the root knows."""
+        return self._output.path if self._output else None
 
     def claim(self) -> Result | None:
         """Returns the run to resume, if there is one."""
@@ -70,14 +77,14 @@ class Store:
         """Returns what went wrong, or an empty string."""
         states, failure = self._world.collect(state), ""
 
-        def fill(file: Any) -> None:
-            write_result(file, result)
+        def parts() -> Iterator[Callable[[Any], None]]:
+            yield partial(write_result, result=result)
             for rank, one in enumerate(states):
-                _write_state(file.create_group(f"state/{rank}"), one)
+                yield partial(_write_state, rank=rank, state=one)
 
         if self._output:
             try:
-                self._output.write(fill)
+                self._output.write(parts())
             except OSError as error:
                 failure = f"could not write {self._output.path}: {error.strerror or error}"
         for _ in states:  # The other ranks send here, and the root takes what a failure left.
@@ -92,7 +99,7 @@ class Store:
                 self._output.move_to(folder)
             if not (failure := self.save(result, state)):
                 break
-        path = self._world.share(self._output.path if self._output and not failure else None)
+        path = self._world.share(None if failure else self.path)
         if not first_failure and path != Path(self._settings.out or ""):
             first_failure = f"another job has written {self._settings.out}"
         return path, first_failure
@@ -116,7 +123,7 @@ def for_every_rank(world: World, result: Result | None) -> Any:
     return result if world.is_root else shared
 
 
-def _write_state(group: Any, state: State) -> None:
+def _write_state(file: Any, rank: int, state: State) -> None:
     """`layout` is the state as JSON, with each array replaced by its type, shape and place in `arrays`."""
     pieces: list[bytes] = []
 
@@ -129,6 +136,7 @@ def _write_state(group: Any, state: State) -> None:
 
     layout = json.dumps(state, default=set_aside)
     arrays = b"".join(pieces)
+    group = file.create_group(f"state/{rank}")
     group.update(layout=layout, arrays=np.frombuffer(arrays, np.uint8))
     group.attrs["crc32"] = zlib.crc32(arrays, zlib.crc32(layout.encode()))
 

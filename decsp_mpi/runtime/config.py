@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import json
+import math
+import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, fields
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,8 @@ from decsp_mpi.problems.base import Problem
 from decsp_mpi.problems.estimate import batch_value
 from decsp_mpi.runtime.result import Result, plain
 from decsp_mpi.settings import Settings, flag
+
+UNFINISHED = ("running", "signal", "time_limit")  # stop reasons
 
 # What a resumed run may change. The data's path may, because the rows themselves are compared.
 _FREE = {
@@ -80,6 +85,10 @@ def method_name(method: type[Method]) -> str:
 def require_same_config(earlier: Result, config: dict[str, Any]) -> None:
     if differences := list(_differences(earlier.config, config)):
         raise _refusal(earlier, "; ".join(differences))
+    if earlier.stop_reason in UNFINISHED and config["rounds"] <= earlier.rounds:
+        raise InputError(
+            f"cannot resume {earlier.path}: it is at round {earlier.rounds:,} already. Give more --rounds"
+        )
 
 
 def require_agreement(world: World, config: dict[str, Any]) -> None:
@@ -117,7 +126,11 @@ def _fingerprint(problem: Problem) -> str | np.ndarray:
     return np.array(values) @ rng.uniform(1, 2, problem.size)
 
 
-def require_same_node(earlier: Result, rank: int, was: dict[str, Any], now: dict[str, Any]) -> None:
+def require_same_node(earlier: Result, node: Node, was: dict[str, Any], now: dict[str, Any]) -> None:
+    """`was` and `now` are this node's `identity`."""
+    rank, setup = node.rank, earlier.config["setup"]
+    if (label := setup["codec"]["label"]) != node.codec.label:
+        raise _refusal(earlier, f"the messages were '{label}' and are now '{node.codec.label}'")
     if was["edges"] != now["edges"]:
         raise _refusal(earlier, f"the graph differs at rank {rank}")
     old, new = was["fingerprint"], now["fingerprint"]
@@ -128,12 +141,20 @@ def require_same_node(earlier: Result, rank: int, was: dict[str, Any], now: dict
             )
     elif old.shape != new.shape or not np.allclose(old, new, rtol=1e-9, atol=0, equal_nan=True):
         raise _refusal(earlier, f"the problem's gradients or proxes differ on rank {rank}")
+    for name, value in asdict(node.constants).items() if node.constants else ():
+        if not math.isclose(stored := float(setup["constants"][name]), value, rel_tol=1e-6):
+            raise _refusal(earlier, f"the problem's constants differ: {name} was {stored} and is now {value}")
 
 
 def _recorded(value: Any) -> Any:
-    if isinstance(value, np.ndarray | list) and np.size(value) > 2:
-        return f"array {zlib.crc32(np.asarray(value, dtype=np.float64).tobytes()):08x}"
-    return type(value).__name__ if hasattr(value, "decode") else value
+    """A setting as JSON can hold it: an array by its checksum, and an object by its type."""
+    if value is None or isinstance(value, str | os.PathLike | Number | np.generic | Mapping):
+        return value
+    try:
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        return type(value).__name__
+    return array.tolist() if array.size <= 2 else f"array {zlib.crc32(array.tobytes()):08x}"
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any], within: str = "") -> Iterator[str]:
@@ -144,7 +165,8 @@ def _differences(old: dict[str, Any], new: dict[str, Any], within: str = "") -> 
             yield from _differences(was, now, key)
         elif was != now:
             name = f"{_NAMES.get(within, 'the ' + within)}: {key}" if within else _NAMES.get(key, flag(key))
-            yield f"{name} was {'not set' if was is None else was} and is now {'not set' if now is None else now}"
+            was, now = ("not set" if value is None else value for value in (was, now))
+            yield f"{name} was {was} and is now {now}"
 
 
 def _refusal(earlier: Result, difference: str) -> InputError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import socket
 import time
 from collections import Counter
 from dataclasses import replace
@@ -96,8 +97,11 @@ class Loop:
         # The reading that a checkpoint shows must leave no mark on the run.
         state = self._state()
         result = self._result(Stop("running", "this is a checkpoint; --resume continues it"))
+        path = self._store.path
         if failure := self._store.save(result, state):
-            self._observer.warned(f"{failure}. The run goes on, and the last checkpoint is intact")
+            self._observer.warned(f"{failure}. The run goes on, and any earlier checkpoint is intact")
+        elif self._store.path != path:
+            self._observer.warned(f"another job has written {path}. This run moves to {self._store.path}")
         self._monitor.restore(state["monitor"])
         self._referee.restore(state["referee"])
         clock.checkpointed()
@@ -109,10 +113,8 @@ class Loop:
         if self._settings.out is not None:
             path, failure = self._store.save_somewhere(result, state)
             if failure:
-                self._observer.warned(
-                    f"{failure}. " + (f"The result is in {path}" if path else "It is not saved")
-                )
-        Signals.caught = False
+                place = f"in {path} on {socket.gethostname()}" if path else "not saved"
+                self._observer.warned(f"{failure}. The result is {place}")
         return replace(for_every_rank(self._world, result), path=path)
 
     def _result(self, stop: Stop) -> Any:
@@ -148,6 +150,7 @@ class Loop:
         node = self._node
         self._method.restore(state["method"])
         self._monitor.restore(state["monitor"], earlier.trace)
+        self._monitor.average = np.concatenate([earlier.x, earlier.y])  # No reading may come before the end.
         self._referee.restore(state["referee"])
         for name in _COUNTERS:
             setattr(self._exchange, name, state["counters"][name])

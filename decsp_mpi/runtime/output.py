@@ -10,7 +10,7 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,8 @@ class Output:
             raise InputError(f"cannot write {self.path}: {error.strerror}. Choose another --out") from None
         if self._expected and not may_exist:
             raise InputError(
-                f"{self.path} exists. Use --resume to continue it, --overwrite to replace it, or another --out"
+                f"{self.path} exists. Use --resume to continue it, --overwrite to replace it, "
+                "or another --out"
             )
         return self._expected is not None
 
@@ -59,18 +60,23 @@ class Output:
                 f"{needed / 1e6:.3g} MB. Free some space, or choose another --out"
             )
 
-    def write(self, fill: Callable[[Any], None]) -> None:
-        """Replace the file by an HDF5 file that `fill` fills. On an OSError the old one is untouched."""
+    def write(self, parts: Iterable[Callable[[Any], None]]) -> None:
+        """Replace the file by an HDF5 file that each part adds to. On an OSError the old one is untouched."""
         import h5py
 
         temporary = self._temporary()
         try:
-            with _PatientFile(temporary, "x+") as raw:
+            with _PatientFile(temporary) as raw:
                 with h5py.File(raw, "w") as file:
-                    fill(file)
+                    for add_part in parts:
+                        add_part(file)
+                        if raw.error:
+                            break
                 raw.finish()
             if self._identity() not in (self._expected, None):
                 self.move_to(self._target.parent)
+            with suppress(OSError):
+                shutil.copymode(self._target, temporary)
             os.replace(temporary, self._target)
         finally:
             temporary.unlink(missing_ok=True)
@@ -135,29 +141,47 @@ def spare_folders() -> list[Path]:
 
 
 class _PatientFile(io.FileIO):
-    """Keeps a write error until `finish`, because HDF5 does not survive one in the middle of its work."""
+    """Keeps a write error until `finish`, because HDF5 does not survive one in the middle of its work.
 
-    _error: OSError | None = None
+    From the error on, what is written stays in memory, since HDF5 reads some of it back.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "x+")
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
         try:
-            while rest and self._error is None:
+            while rest and self.error is None:
                 rest = rest[super().write(rest) :]
         except OSError as error:
-            self._error = error
+            self.error = error
+        if rest:
+            self._unwritten.append((self.tell(), bytes(rest)))
         return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self.tell()
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for offset, data in self._unwritten:
+            first, last = max(offset, start), min(offset + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - offset : last - offset]
+        return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
         except OSError as error:
-            self._error = error
+            self.error = error
             return size or 0
 
     def finish(self) -> None:
-        if self._error is not None:
-            raise self._error
+        if self.error is not None:
+            raise self.error
         try:
             os.fsync(self.fileno())
         except OSError as error:

@@ -6,7 +6,7 @@ import os
 import signal
 import time
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
@@ -97,7 +97,25 @@ def run(
     started: float,
 ) -> Result:
     """`earlier` is the run to resume, as the `store` found it."""
-    observer = observer if world.is_root else _Silence()
+    # With no file to save to, a signal keeps its usual meaning.
+    with Signals.catching(signal.SIGUSR1) if settings.out is not None else nullcontext():
+        try:
+            observer = observer if world.is_root else _Silence()
+            return _run(world, problem, method, settings, store, earlier, observer, started)
+        finally:
+            Signals.caught = False
+
+
+def _run(
+    world: World,
+    problem: Problem,
+    method: str | type[Method],
+    settings: Settings,
+    store: Store,
+    earlier: Result | None,
+    observer: Observer,
+    started: float,
+) -> Result:
     world.bytes_sent.clear()
     with world.together():
         method = _checked(world, problem, method)
@@ -108,7 +126,6 @@ def run(
     records.require_agreement(world, config)
     store.require_space(problem.size)
 
-    stop_signals = () if settings.out is None else (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
     with (
         closing(Exchange(world, build_graph(world, settings))) as exchange,
         Watchdog(exchange, settings.hang_timeout),
@@ -118,23 +135,23 @@ def run(
         identity = records.identity(node) if settings.out is not None else {}
         with world.together():
             if earlier and state:
-                records.require_same_node(earlier, world.rank, state["identity"], identity)
+                records.require_same_node(earlier, node, state["identity"], identity)
         if earlier and _is_finished(earlier, settings):
             observer.noticed(f"{earlier.path} is finished. More --rounds or a smaller --tol would extend it")
             return earlier
 
-        with Signals.catching(*stop_signals[:1]):
-            reference = earlier.reference if earlier else find_reference(node)
-            world.purpose = "setup"
-            solver = method(node)
-            config["setup"] = earlier.config["setup"] if earlier else records.derived_config(solver)
-            loop = Loop(solver, Monitor(solver, reference), store, observer, config, identity)
-            observer.started(config)
-            if earlier and state:
-                loop.restore(state, earlier)
-                observer.noticed(f"resuming {earlier.path} at round {earlier.rounds:,}")
-            with Signals.catching(*stop_signals[1:]):
-                return loop.run(started)
+        reference = earlier.reference if earlier else find_reference(node)
+        world.purpose = "setup"
+        solver = method(node)
+        config["setup"] = earlier.config["setup"] if earlier else records.derived_config(solver)
+        loop = Loop(solver, Monitor(solver, reference), store, observer, config, identity)
+        observer.started(config)
+        if earlier and state:
+            loop.restore(state, earlier)
+            observer.noticed(f"resuming {earlier.path} at round {earlier.rounds:,}")
+        # Until now there was nothing to save, so these two ended the run at once.
+        with Signals.catching(signal.SIGTERM, signal.SIGINT) if settings.out is not None else nullcontext():
+            return loop.run(started)
 
 
 def _checked(world: World, problem: Any, method: Any) -> type[Method]:
@@ -153,7 +170,7 @@ def _checked(world: World, problem: Any, method: Any) -> type[Method]:
 
 def _is_finished(earlier: Result, settings: Settings) -> bool:
     assert settings.rounds is not None and settings.tol is not None
-    if earlier.stop_reason in ("running", "signal", "time_limit"):
+    if earlier.stop_reason in records.UNFINISHED:
         return False
     no_stricter = settings.tol == earlier.config["tol"] or 0 < earlier.config["tol"] < settings.tol
     no_longer = settings.rounds <= earlier.config["rounds"]
