@@ -1,0 +1,82 @@
+"""Draw the convergence of results, or write the same numbers as CSV."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+
+from decsp_mpi.errors import InputError
+from decsp_mpi.studies.curves import X_TITLES, Y_TITLES, curves_csv
+from decsp_mpi.studies.figure import FORMATS, draw
+from decsp_mpi.studies.files import write_whole
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", nargs="+", metavar="RESULT", help="files that differ only in the seed share one curve")
+    add(
+        "--out",
+        action="append",
+        type=Path,
+        metavar="FILE",
+        help="a .png, .svg, .pdf or .csv file; may be repeated (default: plot.png)",
+    )
+    add("--overwrite", action="store_true", help="replace --out if it exists")
+    add("--x", default=",".join(X_TITLES), metavar="A,B", help="one panel each (default: %(default)s)")
+    add(
+        "--y",
+        choices=[name.replace("_", "-") for name in Y_TITLES],
+        help="default: distance if every result has it, or else residual",
+    )
+    add("--log-x", action="store_true", help="for costs that differ by orders of magnitude")
+    add("--label", action="append", default=[], metavar="TEXT", help="once for each curve, in order")
+    add("--title", default="", metavar="TEXT")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from decsp_mpi.runtime.result import load_result
+    from decsp_mpi.studies.grouping import curves_from
+
+    x = list(dict.fromkeys(name.strip() for name in arguments.x.split(",")))
+    if not set(x) <= set(X_TITLES):
+        raise InputError(f"--x is {arguments.x!r}, but it must be one or more of {','.join(X_TITLES)}")
+    sources = {os.path.realpath(path): path for path in arguments.results}
+    outs = arguments.out or [Path("plot.png")]
+    for path in outs:
+        _require_writable(path, arguments.overwrite, is_source=os.path.realpath(path) in sources)
+
+    results = [load_result(path) for path in sources.values()]
+    y = arguments.y or ("distance" if all("distance" in result.trace for result in results) else "residual")
+    y = y.replace("-", "_")
+    curves = curves_from(results, y, arguments.label)
+    is_drawn = any(_format(path) != "csv" for path in outs)
+    if is_drawn and not any((curve.median > 0).any() for curve in curves):
+        raise InputError(f"the {y} is never above 0 in these results, so there is nothing to draw")
+    contents = [
+        curves_csv(curves, y)
+        if _format(path) == "csv"
+        else draw(curves, x, y, _format(path), title=arguments.title, log_x=arguments.log_x)
+        for path in outs
+    ]
+    for path, content in zip(outs, contents, strict=True):
+        write_whole(path, content)
+        print(path)
+    return 0
+
+
+def _format(path: Path) -> str:
+    return path.suffix.lower().removeprefix(".")
+
+
+def _require_writable(path: Path, overwrite: bool, is_source: bool) -> None:
+    if _format(path) not in (*FORMATS, "csv"):
+        raise InputError(f"--out {path} must end in .png, .svg, .pdf or .csv")
+    if is_source:
+        raise InputError(f"--out {path} is one of the results. Choose another --out")
+    if not os.path.isdir(path.parent):
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"--out {path} is not a regular file; give a file name")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists. Use --overwrite to replace it, or another --out")

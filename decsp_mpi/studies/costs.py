@@ -1,0 +1,100 @@
+"""What it took to reach a distance, where a run that did not reach it gives only a bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import median
+
+import numpy as np
+
+from decsp_mpi.studies.runs import Series
+
+HOLDS, FAILS, OPEN = "holds", "fails", "open"
+
+
+@dataclass(frozen=True)
+class Interval:
+    """What is known of a cost or a ratio. It is a point if that was measured."""
+
+    low: float = 0.0
+    high: float = math.inf
+
+    @property
+    def is_exact(self) -> bool:
+        return self.low == self.high
+
+    @property
+    def is_unknown(self) -> bool:
+        return self == Interval()
+
+    def __truediv__(self, other: Interval) -> Interval:
+        if not other.high:
+            return Interval()
+        return Interval(self.low / other.high, self.high / other.low if other.low else math.inf)
+
+    def at_least(self, claimed: float) -> str:
+        return HOLDS if self.low >= claimed else FAILS if self.high < claimed else OPEN
+
+    def at_most(self, claimed: float) -> str:
+        return HOLDS if self.high <= claimed else FAILS if self.low > claimed else OPEN
+
+    def text(self, unit: str = "") -> str:
+        low, high = number(self.low) + unit, number(self.high) + unit
+        if self.is_exact:
+            return low
+        if self.high == math.inf:
+            return f"> {low}" if self.low else "unknown"
+        return f"{low} to {high}" if self.low else f"< {high}"
+
+
+def cost(series: Series, column: str, distance: float) -> Interval:
+    """The median over the seeds of a running total, at the first trace row within `distance`."""
+    lows, highs = [], []
+    for run in series.runs:
+        row, totals = run.first_row_within(distance), run.column(column)
+        lows.append(float(totals[-1 if row is None else row]) if totals.size else 0.0)
+        highs.append(math.inf if row is None else lows[-1])
+    return Interval(median(lows), median(highs))
+
+
+def least(series: Series, column: str = "distance") -> float:
+    """The median over the seeds of the least value. Row 0 has no compression error, so it is left out."""
+    values = [np.fmin.reduce(run.column(column)[1:], initial=math.inf) for run in series.runs]
+    return float(median(values))
+
+
+def common_distance(compared: Iterable[Series]) -> float:
+    """The least distance that every one of their runs reached."""
+    runs = [run for series in compared for run in series.runs]
+    return max(float(np.fmin.reduce(run.column("distance")[1:], initial=math.inf)) for run in runs)
+
+
+def typical(series: Series, start: float, end: float, column: str = "distance") -> float:
+    """The median over the seeds and over that share of each run's rounds, which evens out noise."""
+    values = []
+    for run in series.traced:
+        rounds = run.column("round")
+        moments = np.linspace(start, end, 9) * rounds[-1]
+        logs = np.log(np.maximum(run.column(column), 1e-300))
+        values.append(np.exp(np.median(np.interp(moments, rounds, logs))))
+    return float(np.median(values)) if values else math.nan
+
+
+def outcome(series: Series, target: float) -> str:
+    """How the runs ended, in a few words."""
+    reached = sum(run.first_row_within(target) is not None for run in series.runs)
+    rounds = cost(series, "round", target)
+    if reached == len(series.runs):
+        return f"reached {target:g} in {rounds.text()} rounds"
+    for run in series.runs:
+        if run.stop_reason in ("failed", "diverged", "stalled") and run.first_row_within(target) is None:
+            return f"{run.stop_reason}: {run.message}"
+    if reached:
+        return f"reached {target:g} on {reached} of {len(series.runs)} seeds"
+    return f"not reached in {number(rounds.low)} rounds; got to {least(series):.1e}"
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
