@@ -96,12 +96,12 @@ def summary(result: Result) -> str:
         rows["objective"] = _number(figures["objective"], 10)
     if figures.get("accuracy") is not None:
         rows["accuracy"] = (
-            f"{figures['accuracy']:.4f} on the training rows (the majority class gives {figures['majority']:.4f})"
+            f"{figures['accuracy']:.4f} in training (the majority class gives {figures['majority']:.4f})"
         )
         if figures["accuracy"] <= figures["majority"] + 1e-9 and result.converged:
             rows["accuracy"] += "; try a smaller --lam"
     rows["residual"] = (
-        f"{_number(figures['residual'], 2)}, with a disagreement of {_number(figures['disagreement'], 2)}"
+        f"{_number(figures['residual'], 2)}; disagreement {_number(figures['disagreement'], 2)}"
     )
     if "distance" in figures:
         rows["distance"] = _number(figures["distance"], 2)

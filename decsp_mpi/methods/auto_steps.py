@@ -10,7 +10,8 @@ from decsp_mpi.network.graph import Graph
 from decsp_mpi.problems.constants import Curvature
 from decsp_mpi.settings import Pair
 
-_MOST_LOCAL_STEPS = 128
+_MOST_ALPHA = 0.6
+_LOCAL_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128)
 
 
 def auto_steps(curvature: Curvature, graph: Graph, variance: Pair) -> Steps:
@@ -22,15 +23,21 @@ def auto_steps(curvature: Curvature, graph: Graph, variance: Pair) -> Steps:
         alpha=(_alpha(variance[0]), _alpha(variance[1])),
         optimistic=optimistic > plain,
     )
-    return replace(steps, local_steps=_local_steps(steps, curvature, graph))
+    # More local steps speed up descent and slow down agreement. D cannot follow a turn of over a radian.
+    candidates = [replace(steps, local_steps=count) for count in _LOCAL_STEPS]
+    return max(
+        (option for option in candidates if option.local_steps == 1 or _turn(option, curvature) <= 1),
+        key=lambda option: rate(option, curvature, graph),
+    )
 
 
-def cautious(steps: Steps, factor: float) -> Steps:
-    """After a run went wrong. The culprit is unknown, so everything gives way."""
+def cautious(steps: Steps, graph: Graph, factor: float) -> Steps:
+    """After a run went wrong. The curvature, the coupling or the variance may be larger than it seemed."""
+    delta_x, delta_y = (1.5 * (_MOST_ALPHA / alpha - 1) + 0.03 for alpha in steps.alpha)
     return Steps(
         s=scaled(steps.s, factor),
-        gamma=scaled(steps.gamma, factor),
-        alpha=scaled(steps.alpha, math.sqrt(factor)),
+        gamma=(_gamma(delta_x, graph), _gamma(delta_y, graph)),
+        alpha=(_alpha(delta_x), _alpha(delta_y)),
         local_steps=math.ceil(steps.local_steps / 2),
         optimistic=True,
     )
@@ -41,9 +48,20 @@ def contraction(steps: Steps, curvature: Curvature) -> float:
     return steps.local_steps * min(steps.s[0] * curvature.mu_x, steps.s[1] * curvature.mu_y)
 
 
-def agreement(steps: Steps, graph: Graph) -> float:
-    """The share of the slowest disagreement that one round removes."""
-    return min(steps.gamma) * graph.l2 / 2
+def rate(steps: Steps, curvature: Curvature, graph: Graph) -> float:
+    """The share of the error that one round removes: by descent or by agreement, whichever is slower."""
+    descent, pull = contraction(steps, curvature), min(steps.gamma) * graph.l2 / 2
+    agreement = pull / steps.local_steps
+    if turn := _turn(steps, curvature):
+        agreement = min(
+            agreement, pull * (descent + 1.5 * pull) / turn**2
+        )  # Rotation mostly cancels the pull.
+    return min(descent, agreement)
+
+
+def _turn(steps: Steps, curvature: Curvature) -> float:
+    """The angle by which coupling turns a node's iterate in a round, where nothing else damps it."""
+    return steps.optimistic * steps.local_steps * math.sqrt(steps.s[0] * steps.s[1]) * curvature.Lxy
 
 
 def _plain_fraction(curvature: Curvature) -> float:
@@ -53,22 +71,14 @@ def _plain_fraction(curvature: Curvature) -> float:
 
 
 def _optimistic_fraction(curvature: Curvature) -> float:
-    return 0.35 / math.hypot(1, curvature.coupling)
+    """Rotation is stable up to 0.58, and the estimates of the curvature lie a little low."""
+    return 0.4 / math.hypot(1, curvature.coupling)
 
 
 def _gamma(delta: float, graph: Graph) -> float:
-    """A third to a half of where compression noise makes the round unstable in mean square."""
-    return 1.5 / (1 + (1.6 * delta) ** 2 * (1 + delta)) / graph.lmax
+    """About half of where compression noise makes the round unstable in mean square."""
+    return 1.5 / (1 + 1.6 * delta**2 * (1 + delta)) / graph.lmax
 
 
 def _alpha(delta: float) -> float:
-    return 0.6 / (1 + delta)
-
-
-def _local_steps(steps: Steps, curvature: Curvature, graph: Graph) -> int:
-    """More steps speed up descent and slow down agreement in the same proportion; this balances the two."""
-    balanced = math.sqrt(agreement(steps, graph) / contraction(steps, curvature))
-    turn = math.sqrt(steps.s[0] * steps.s[1]) * curvature.Lxy
-    if steps.optimistic and turn:
-        balanced = min(balanced, 1 / turn)  # D cannot follow a node that turns by more than a radian.
-    return min(max(round(balanced), 1), _MOST_LOCAL_STEPS)
+    return _MOST_ALPHA / (1 + delta)

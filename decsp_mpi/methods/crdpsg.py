@@ -12,6 +12,9 @@ from decsp_mpi.methods.node import Node
 from decsp_mpi.methods.steps import Steps, restarted_steps, scaled, stage_rounds
 from decsp_mpi.problems.constants import Constants
 
+# This makes s about 2 / (mu t). The noise is least at 1 / (mu t), which leaves no room for too high a mu.
+_E_FOLDS_A_STAGE = 0.6
+
 
 class CRDPSG(Ipdhg):
     """Under the paper's rules each stage starts afresh, at the cost of one uncompressed round.
@@ -63,4 +66,4 @@ class CRDPSG(Ipdhg):
         node = self.node
         if node.constants:
             return min(stage_rounds(node.constants, node.graph, node.codec.delta, self.stage), 2**62)
-        return min(math.ceil(1 / contraction(self.current_steps(), node.curvature)), 2**62)
+        return min(math.ceil(_E_FOLDS_A_STAGE / contraction(self.current_steps(), node.curvature)), 2**62)

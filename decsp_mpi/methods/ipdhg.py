@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.methods.auto_steps import agreement, auto_steps, cautious, contraction
+from decsp_mpi.methods.auto_steps import auto_steps, cautious, rate
 from decsp_mpi.methods.base import Method, State
 from decsp_mpi.methods.node import Node
 from decsp_mpi.methods.steps import Steps
@@ -55,7 +55,7 @@ class Ipdhg(Method):
 
     def retreat(self, factor: float) -> None:
         """Go on with smaller steps."""
-        self.steps = cautious(self.steps, factor)
+        self.steps = cautious(self.steps, self.node.graph, factor)
         if self.node.settings.local_steps != "auto":
             self.steps = replace(self.steps, local_steps=int(self.node.settings.local_steps))
         self.apply_steps()
@@ -65,8 +65,7 @@ class Ipdhg(Method):
 
     def time_scale(self) -> float:
         """About how many rounds shrink the error by a factor of e."""
-        steps = self.current_steps()
-        return 1 / min(contraction(steps, self.node.curvature), agreement(steps, self.node.graph))
+        return 1 / rate(self.current_steps(), self.node.curvature, self.node.graph)
 
     def compression_error(self) -> float:
         return float(np.sum((self.link.sent - self.iterate.change) ** 2))

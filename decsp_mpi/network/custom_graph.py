@@ -56,7 +56,7 @@ def _lines(path: Path) -> Iterator[tuple[str, list[str]]]:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"cannot read the graph {path}: {error.strerror}. Give a file, or one of {', '.join(NAMED_GRAPHS)}"
+            f"cannot read the graph {path}: {error.strerror}. Give a file, or {', '.join(NAMED_GRAPHS)}"
         ) from None
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     for number, line in enumerate(raw.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1):

@@ -122,6 +122,10 @@ class Problem:
         """Why z cannot be a saddle point, or "" if nothing is known against it. None asks for a probe."""
         return "" if self.constants is not None and self.constants.mu > 0 else None
 
+    def _caveat(self, z: np.ndarray, mean: Mean) -> str:
+        """Why z, even if it is a saddle point nearby, is none of the whole problem."""
+        return ""
+
     def _scaling_advice(self) -> str:
         return ""
 

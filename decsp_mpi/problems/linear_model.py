@@ -64,7 +64,7 @@ class LinearModel(BuiltIn):
         return kernel_batches(self.data.features, self._starts)
 
     def _batches(self) -> Iterator[tuple[Matrix, np.ndarray]]:
-        for start, stop in pairwise(self._starts):
+        for start, stop in pairwise(self._starts.tolist()):
             yield row_slice(self.data.features, start, stop), self.data.labels[start:stop]
 
     def _batch_sums(self, per_row: np.ndarray) -> np.ndarray:

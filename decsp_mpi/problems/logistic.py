@@ -71,8 +71,8 @@ class RobustLogistic(LinearModel):
             mu_x, mu_y = self._lam, self._beta - needed
             if mu_y <= 0:
                 raise InputError(
-                    f"--steps theory needs concavity in y wherever |x| <= {Rx:.3g}, which takes a --beta above "
-                    f"{needed:.3g}. Raise --beta or --lam, lower --radius-x, or use --steps auto"
+                    f"--steps theory needs concavity in y wherever |x| <= {Rx:.3g}, which takes a --beta "
+                    f"above {needed:.3g}. Raise --beta or --lam, lower --radius-x, or use --steps auto"
                 )
         squares = self._squared_norms()
         Lxy = k * (B * (1 + Rx * Ry / 4) + Rx / 4 * self._batch_sums(np.sqrt(squares))).max()
@@ -81,32 +81,37 @@ class RobustLogistic(LinearModel):
         return Constants(Lxx=Lxx, Lyy=Lyy, Lxy=Lxy, Lyx=Lxy, mu_x=mu_x, mu_y=mu_y)
 
     def _curvature(self) -> LocalCurvature:
-        """The Hessians at z = 0, where the loss curves most. Ly is doubled, since the coupling grows with x."""
+        """The Hessians at z = 0, where the loss curves most. Ly is doubled: the coupling grows with x."""
         Lx = np.array([self._k / 4 * _squared_norm(rows) + self._lam for rows, _ in self._batches()])
         Lxy = self._k / 2 * np.abs(self._batch_sums(self.data.labels)) * (self._radius_y > 0)
         return LocalCurvature(Lx, np.full(self.batches, 2 * self._beta), Lxy, self._lam, self._beta)
 
     def _fault(self, z: np.ndarray, mean: Mean) -> str:
-        """y matters only through t = x.y, so a scan of t shows whether y is the best reply to x."""
+        """In y, the Hessian is (mean sigmoid') x x^T - beta I. On the boundary its sign does not matter."""
         x, y = self.split(z)
-        squared_norm, t = float(x @ x), float(x @ y)
+        if x @ x / 4 < self._beta or math.sqrt(y @ y) >= 0.999 * self._radius_y:
+            return ""
+        slope = mean(self._row_weight * (1 - np.tanh((self._scores(x) + x @ y) / 2) ** 2).sum() / 4)
+        return self._concavity_advice(x) if x @ x * slope > self._beta else ""
+
+    def _caveat(self, z: np.ndarray, mean: Mean) -> str:
+        """y matters only through t = x.y, so a scan of t shows whether a distant y would do better."""
+        x, y = self.split(z)
+        squared_norm = float(x @ x)
         if squared_norm / 4 < self._beta or self._radius_y == 0:
             return ""
-        norm, scores = math.sqrt(squared_norm), self._scores(x)
-        reach = min(self._radius_y * norm, 2 * squared_norm / self._beta)  # The loss's slope is below 1.
-        shifts = np.append(np.linspace(-reach, reach, 41), t)
-        slopes = self._row_weight * (1 - np.tanh((scores + t) / 2) ** 2).sum() / 4
-        *losses, slope = mean([*(self._loss(scores + shift) for shift in shifts), slopes])
-        values = np.array(losses) - self._beta / 2 * shifts**2 / squared_norm
-        bent_upward = squared_norm * slope > self._beta and abs(t) < 0.999 * self._radius_y * norm
+        reach = min(self._radius_y * math.sqrt(squared_norm), 2 * squared_norm / self._beta)
+        shifts, scores = np.append(np.linspace(-reach, reach, 33), x @ y), self._scores(x)
+        values = mean([self._loss(scores + t) for t in shifts]) - self._beta / 2 * shifts**2 / squared_norm
         beaten = values.max() > values[-1] + 1e-9 and (np.diff(values[:-1], 2) > 0).any()
-        if not (bent_upward or beaten):
-            return ""
+        return self._concavity_advice(x) if beaten else ""
+
+    def _concavity_advice(self, x: np.ndarray) -> str:
         certain = min(self._radius_x**2, 2 * math.log(2) / self._lam) / 4
         return (
-            f"the problem is not concave in y at |x| = {norm:.3g}, so it may have no saddle point. "
-            f"--beta {_rounded_up(squared_norm / 4):g} makes it concave at this x, and "
-            f"--beta {_rounded_up(certain):g} is certain to do. A larger --lam also helps"
+            f"the problem is not concave in y at |x| = {math.sqrt(x @ x):.3g}. "
+            f"--beta {_rounded_up(certain):g} is certain to do, and less may be enough: "
+            f"this x needs at most {_rounded_up(x @ x / 4):g}. A larger --lam also helps"
         )
 
     def _quality(self, z: np.ndarray, mean: Mean) -> dict[str, float]:

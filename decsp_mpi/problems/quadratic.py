@@ -87,12 +87,14 @@ class QuadraticGame(BuiltIn):
         self._a, self._c, self._b = np.split(spectra, [dim_x, self.size], axis=1)
         self._matrices = self._stacked_matrices(common, units)
 
-        x, push_x = _answer(common, dim_x, 1.0, radius_x, l1)
-        y, push_y = _answer(common, dim_y, scale, radius_y, 0.0)
+        x, push_x = _answer(common, dim_x, 1.0, radius_x, l1, condition)
+        y, push_y = _answer(common, dim_y, scale, radius_y, 0.0, condition)
         self.solution = np.concatenate([x, y])
         # Differences of a cyclic sequence sum to zero, so the batches' disagreements cancel at the answer.
         keys = (rank * batches + np.arange(batches + 1)) % (nodes * batches)
-        noise = np.array([np.random.default_rng([seed, 2, key]).normal(size=self.size) for key in keys])
+        noise = np.array(
+            [np.random.default_rng([seed, 2, key]).normal(size=self.size) for key in keys.tolist()]
+        )
         at_answer = np.diff(noise, axis=0) / (units * math.sqrt(self.size)) - np.concatenate([push_x, push_y])
         self._offsets = at_answer - times(self._matrices, self.solution).reshape(batches, self.size)
 
@@ -140,8 +142,8 @@ def _rotated(spectra: np.ndarray, first: int, rng: np.random.Generator) -> list[
     """Symmetric matrices with these spectra, in which coordinate i is mixed with its mirror image."""
     size = spectra.shape[1]
     at, mirror = np.arange(size), np.arange(size)[::-1]
-    angle = rng.uniform(0, np.pi, size)
-    angle = angle - angle[mirror]
+    turns = np.pi * rng.random(size)
+    angle = turns - turns[::-1]
     diagonal = np.cos(angle) ** 2 * spectra + np.sin(angle) ** 2 * spectra[:, mirror]
     across = np.cos(angle) * np.sin(angle) * (spectra - spectra[:, mirror])
     paired = at != mirror
@@ -152,7 +154,7 @@ def _rotated(spectra: np.ndarray, first: int, rng: np.random.Generator) -> list[
 
 
 def _answer(
-    rng: np.random.Generator, size: int, length: float, radius: float, l1: float
+    rng: np.random.Generator, size: int, length: float, radius: float, l1: float, condition: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A point, and a subgradient of the penalty and the constraint there."""
     direction = rng.normal(size=size)
@@ -160,5 +162,6 @@ def _answer(
     if l1:
         direction[1::2] = 0
     direction /= np.linalg.norm(direction)
-    outward = direction / length if radius < length else 0
+    # A stronger push against the ball would act as curvature, and undo the condition number.
+    outward = direction / (length * condition) if radius < length else 0
     return direction * min(length, radius), outward + l1 * np.where(direction == 0, slack, np.sign(direction))

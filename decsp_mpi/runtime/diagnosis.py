@@ -46,15 +46,20 @@ def saddle_fault(node: Node, z: np.ndarray) -> str:
         node.probe_samples += operator.samples
     if least[1] < threshold[1]:
         return (
-            f"the problem is not concave in y: it curves upward by {-least[1]:.3g}. Check the sign of grad_y, "
-            f"or add -(beta/2)|y|^2 with a beta of {-2 * least[1]:.3g} or more"
+            f"the problem is not concave in y: it curves upward by {-least[1]:.3g}. "
+            f"Check the sign of grad_y, or add -(beta/2)|y|^2 with a beta of {-2 * least[1]:.3g} or more"
         )
     if least[0] < threshold[0]:
         return (
-            f"the problem is not convex in x: it curves downward by {-least[0]:.3g}. Check the sign of grad_x, "
-            f"or add (lam/2)|x|^2 with a lam of {-2 * least[0]:.3g} or more"
+            f"the problem is not convex in x: it curves downward by {-least[0]:.3g}. "
+            f"Check the sign of grad_x, or add (lam/2)|x|^2 with a lam of {-2 * least[0]:.3g} or more"
         )
     return ""
+
+
+def saddle_caveat(node: Node, z: np.ndarray) -> str:
+    world = node.exchange.world
+    return world.share(node.problem._caveat(z, world.mean)) if np.isfinite(z).all() else ""
 
 
 def scaling_advice(node: Node) -> str:
@@ -69,11 +74,13 @@ def hand_set(node: Node) -> list[str]:
 def likely_cause(node: Node, z: np.ndarray, failed: bool) -> str:
     """`z` is the network average at the last good state."""
     settings, flags = node.settings, hand_set(node)
-    too_large = flags and f"{' or '.join(flags)} may be too large: try less, or let --steps auto choose"
+    too_large = f"{' or '.join(flags)} may be too large: try less, or leave it out" if flags else ""
     if fault := saddle_fault(node, z):
         return fault
     if cause := "; or ".join(filter(None, [failed_gradient(node, failed), too_large])):
         return cause
+    if caveat := saddle_caveat(node, z):
+        return caveat
     if settings.monitor_every == 0:
         return "with --monitor-every 0 the steps cannot adapt: leave that out, or give a smaller --step"
     if settings.local_steps not in (1, "auto"):

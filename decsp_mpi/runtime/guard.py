@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
 from decsp_mpi.methods.base import State
 from decsp_mpi.methods.ipdhg import Ipdhg
+from decsp_mpi.runtime.diagnosis import hand_set
 
 _GROWTH = 100.0  # of the activity, which is a square
 _ROUNDING = 1e-26  # the activity that rounding alone causes, relative to the squared size of the state
@@ -25,7 +26,7 @@ class _History:
     best: float = math.inf
     activity: float = math.inf
     first_activity: float = 0.0
-    retreats: int = 0
+    retreats: list[str] = field(default_factory=list)  # the trouble behind each
 
 
 class Guard:
@@ -40,6 +41,10 @@ class Guard:
         self._method, self._world = method, method.node.exchange.world
         self._good_state = method.state()
         self._last_z = method.z.copy()
+        # A false alarm costs automatic steps a retreat, but would end a run whose steps are fixed.
+        self._tolerated_growth = _GROWTH if method.node.constants is None else math.inf
+        if hand_set(method.node):
+            self._tolerated_growth = _GROWTH**3
 
     def review(self) -> str:
         """Returns the trouble, if any: `overflow`, `growth`, `stagnation` or `rounding`."""
@@ -48,25 +53,29 @@ class Guard:
         history.last_round, history.next_round = now, now + max(min(age + 2, 25), age // 5)
 
         self._world.purpose = "guard"
-        activity, travel, size = self._measure() / [window, window**2, 1]
-        history.activity = float(activity)
-        if not math.isfinite(activity + size):
+        raw, travel, size = (self._measure() / [window, window**2, 1]).tolist()
+        if not math.isfinite(raw + size):
             return "overflow"
-        history.first_activity = history.first_activity or float(activity)
-        floor = _ROUNDING * (size + history.first_activity)
+        # H trails nu by up to 1 / alpha rounds. Without that lag, what is left is a round's squared move.
         alpha = min(method.current_steps().alpha)
-        if age == 1:
-            history.best, history.best_round = float(activity) / alpha**2, now  # H lags by 1 / alpha rounds.
-        elif activity > _GROWTH * max(history.best, floor):
+        lag = (1 - (1 - alpha) ** (age - (window - 1) / 2)) / alpha if alpha * age > 1e-6 else age
+        activity = history.activity = raw / lag**2
+        history.first_activity = history.first_activity or activity
+        floor = _ROUNDING * (size + history.first_activity)
+
+        # A change of stage makes the activity jump, so a method with stages is held only to its start.
+        usual = max(history.best, floor) if method.converges_linearly else history.first_activity
+        if activity < 0.99 * history.best:
+            history.best, history.best_round = activity, now
+            if age > 1:
+                self._good_state = method.state()
+        elif activity > self._tolerated_growth * usual > 0:
             return "growth"
-        elif activity < 0.99 * history.best:
-            history.best, history.best_round = float(activity), now
-            self._good_state = method.state()
         elif method.converges_linearly and now - history.best_round >= self._patience():
             if activity <= floor:
                 return "rounding"
-            if travel < _STRAIGHT * alpha**2 * activity:  # A slow but steady drift is progress.
-                return "stagnation"
+            if travel < _STRAIGHT * activity and self._tolerated_growth < math.inf:
+                return "stagnation"  # A slow but steady drift would have been progress.
         method.review(self._world.mean)
         return ""
 
@@ -75,14 +84,18 @@ class Guard:
         self._method.restore(self._good_state)
         self._last_z = self._method.z.copy()
 
-    def retreat(self, factor: float) -> None:
+    def retreat(self, trouble: str) -> None:
         """Go back, and on from there with smaller steps."""
         now = self.history.last_round
         self.go_back()
-        self._method.retreat(factor)
+        self._method.retreat(0.25 if trouble == "overflow" else 0.5)
         self._good_state = self._method.state()
         self.history = _History(
-            now + 1, now, now, first_activity=self.history.first_activity, retreats=self.history.retreats + 1
+            now + 1,
+            now,
+            now,
+            first_activity=self.history.first_activity,
+            retreats=[*self.history.retreats, trouble],
         )
 
     def state(self) -> State:

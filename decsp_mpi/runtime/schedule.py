@@ -52,6 +52,7 @@ class Schedule:
 
 def _nominal_bytes(node: Node) -> int:
     """What this node sends in a round, before any entropy coding."""
-    rng, options = np.random.default_rng(0), codec_options(node.settings) | {"coding": "fixed"}
+    rng, options = np.random.default_rng(0), codec_options(node.settings)
+    options["coding"] = "fixed"
     codec = make_codec((node.problem.dim_x, node.problem.dim_y), rng, **options)
     return codec.encode(rng.normal(size=node.problem.size)) * len(node.graph.peers)

@@ -17,8 +17,7 @@ from decsp_mpi.runtime.schedule import NEVER, Schedule
 
 _DIVERGED = 1e10  # a relative residual
 _RETREATS_BEFORE_DIAGNOSIS = 2
-_MOST_RETREATS = {"overflow": 10, "growth": 10, "stagnation": 5}
-_FACTORS = {"overflow": 0.25, "growth": 0.5, "stagnation": 0.5}
+_MOST_RETREATS = {"overflow": 4, "growth": 12, "stagnation": 4}
 _ROUNDS_BEFORE_GIVING_UP = 20_000
 
 
@@ -81,10 +80,13 @@ class Referee:
             message += (
                 f", but the error may still be {max(self.reading.error, self.reading.disagreement):.2g}"
             )
-        advice = diagnosis.saddle_fault(self._node, self._monitor.average) or diagnosis.scaling_advice(
-            self._node
+        node = self._node
+        advice = (
+            diagnosis.failed_gradient(node, node.operator.failed)
+            or diagnosis.saddle_fault(node, self._monitor.average)
+            or diagnosis.scaling_advice(node)
+            or "--resume with more --rounds continues it"
         )
-        advice = advice or "--resume with more --rounds continues it"
         return Stop("rounds", f"{message} (--tol is {self._tol:g}); {advice}")
 
     def rounds_left(self) -> float:
@@ -117,16 +119,18 @@ class Referee:
 
         world, retreats = node.exchange.world, guard.history.retreats
         may_retreat = (
-            node.constants is None and not diagnosis.hand_set(node) and retreats < _MOST_RETREATS[trouble]
+            node.constants is None
+            and not diagnosis.hand_set(node)
+            and retreats.count(trouble) < _MOST_RETREATS[trouble]
         )
         if trouble == "stagnation" and not self._tol and not may_retreat:
             return None
         if trouble != "stagnation":
             guard.go_back()
-        if may_retreat and self._tol and retreats >= _RETREATS_BEFORE_DIAGNOSIS:
+        if may_retreat and self._tol and len(retreats) >= _RETREATS_BEFORE_DIAGNOSIS:
             may_retreat = not diagnosis.saddle_fault(node, world.mean(self._method.z))
         if may_retreat:
-            guard.retreat(_FACTORS[trouble])
+            guard.retreat(trouble)
             self._reading_activity = math.inf
             self._notify(f"{trouble} at round {node.exchange.rounds:,}: going back, with smaller steps")
             return None
@@ -153,7 +157,10 @@ class Referee:
             return None
         if fault := diagnosis.saddle_fault(node, self._monitor.average):
             return Stop("stalled", f"it settled at a point that is no saddle point: {fault}")
-        return Stop("converged", f"the residual is {reading.residual:.2g}, within --tol {self._tol:g}")
+        message = f"the residual is {reading.residual:.2g}, within --tol {self._tol:g}"
+        if caveat := diagnosis.saddle_caveat(node, self._monitor.average):
+            message += f". But this saddle point is only a local one, since a distant y does better: {caveat}"
+        return Stop("converged", message)
 
     def _hopeless(self) -> Stop | None:
         """Unscaled data can need millions of rounds. Say so early, unless the user asked for that many."""

@@ -41,7 +41,7 @@ def assemble_result(
     control = {name: np.array([one[name] for one in controls]) for name in own_control}
     trace = monitor.trace()
     payload, coordinates = int(traffic["bytes"].sum()), sum(degrees) * exchange.coordinates_per_edge
-    summary = {
+    summary: dict[str, Any] = {
         "method": config["method"],
         "stop_reason": stop.reason,
         "message": stop.message,
@@ -54,7 +54,7 @@ def assemble_result(
         "assumed_bits_per_coordinate": node.codec.assumed_bits,
         "saving_over_float64": 8 * coordinates / payload if payload else None,
         "control_bytes": sum(control[f"{purpose}_bytes"].sum() for purpose in _STEERING),
-        "retreats": referee.guard.history.retreats if referee.guard else 0,
+        "retreats": len(referee.guard.history.retreats) if referee.guard else 0,
         "steps": method.describe(),
     }
     x, y = node.problem.split(monitor.average)

@@ -27,7 +27,7 @@ cdef inline double* data(cnp.ndarray array) noexcept:
 cdef class Iterate:
     cdef readonly cnp.ndarray z, D, H, E, change, last_G, activity
     cdef public bint has_last_G
-    cdef cnp.ndarray direction
+    cdef cnp.ndarray direction, before
     cdef Proximal prox_x, prox_y
     cdef Part parts[2]
     cdef Py_ssize_t size, tau
@@ -35,7 +35,8 @@ cdef class Iterate:
 
     def __init__(self, start, Proximal prox_x not None, Proximal prox_y not None):
         self.size = prox_x.size + prox_y.size
-        self.z, self.H, self.D, self.E, self.change, self.last_G, self.direction = np.zeros((7, self.size))
+        self.z, self.H, self.D, self.E, self.change = np.zeros((5, self.size))
+        self.last_G, self.direction, self.before = np.zeros((3, self.size))
         self.z[:] = self.H[:] = start
         self.activity = np.zeros(2)
         self.prox_x, self.prox_y = prox_x, prox_y
@@ -48,19 +49,18 @@ cdef class Iterate:
     def descend(self, Sampled oracle not None):
         if oracle.operator.size != self.size:
             raise ValueError("the oracle belongs to a problem of another size")
-        for _ in range(self.tau - 1):
+        cdef Py_ssize_t left
+        for left in reversed(range(self.tau - 1)):
+            if not left:
+                memcpy(data(self.before), data(self.z), self.size * sizeof(double))
             self.step_forward(oracle._draw(data(self.z)))
             self.prox()
+            if not left:
+                self.measure_from(data(self.before))
 
     def propose(self, cnp.ndarray G):
-        cdef double* change = data(self.change)
-        cdef Part part
-        cdef int index
         self.step_forward(doubles(G, self.size))  # z holds nu until `correct`.
-        subtract(change, data(self.z), data(self.H), self.size)
-        for index in range(2):
-            part = self.parts[index]
-            data(self.activity)[index] += dot(change + part.start, change + part.start, part.size)
+        self.measure_from(data(self.H))
         return self.change
 
     def correct(self, cnp.ndarray q, cnp.ndarray u):
@@ -76,6 +76,15 @@ cdef class Iterate:
                 part.alpha, part.gamma / 2, part.gamma / (2 * part.s * self.tau), part.size,
             )
         self.prox()
+
+    cdef void measure_from(self, const double* origin) noexcept:
+        cdef double* change = data(self.change)
+        cdef Part part
+        cdef int index
+        subtract(change, data(self.z), origin, self.size)
+        for index in range(2):
+            part = self.parts[index]
+            data(self.activity)[index] += dot(change + part.start, change + part.start, part.size)
 
     cdef void step_forward(self, const double* G) noexcept:
         cdef Part part

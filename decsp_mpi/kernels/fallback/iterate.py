@@ -14,7 +14,8 @@ class Iterate:
     """z, the multiplier D, the compression memory H, and E = H - Hw.
 
     E stands in for Hw because rounding would let a separately updated Hw drift away from W H.
-    `activity` sums |nu - H|^2 over the rounds, for x and for y. It vanishes only at a fixed point.
+    `activity` sums |nu - H|^2 over the rounds, for x and for y. It vanishes only at a fixed point,
+    because it takes in the last local step too: a cycle of local steps could otherwise hide between rounds.
     """
 
     def __init__(self, start: np.ndarray, prox_x: Proximal, prox_y: Proximal) -> None:
@@ -33,15 +34,18 @@ class Iterate:
 
     def descend(self, oracle: Sampled) -> None:
         """The steps of a round that send nothing: all but its last."""
-        for _ in range(self._tau - 1):
+        for left in reversed(range(self._tau - 1)):
+            before = self.z.copy()
             self.z[:] = self._forward(oracle.draw(self.z))
             self._prox()
+            if not left:
+                self._add_activity(self.z - before)
 
     def propose(self, G: np.ndarray) -> np.ndarray:
         """nu = z - s (G + D). Returns nu - H, which is what gets compressed."""
         self._nu[:] = self._forward(G)
         np.subtract(self._nu, self.H, out=self.change)
-        self.activity += [self.change[part] @ self.change[part] for part in self._parts]
+        self._add_activity(self.change)
         return self.change
 
     def correct(self, q: np.ndarray, u: np.ndarray) -> None:
@@ -52,6 +56,9 @@ class Iterate:
         self.D += self._gamma / (2 * self._s * self._tau) * e
         self.z[:] = self._nu - self._gamma / 2 * e
         self._prox()
+
+    def _add_activity(self, move: np.ndarray) -> None:
+        self.activity += [move[part] @ move[part] for part in self._parts]
 
     def _forward(self, G: np.ndarray) -> np.ndarray:
         direction = G

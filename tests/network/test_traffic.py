@@ -1,0 +1,82 @@
+"""The result's byte counts against Open MPI's own monitor."""
+
+import json
+import subprocess
+from collections import Counter
+
+import pytest
+
+from decsp_mpi.network.jobs import find_launcher, run_job
+from tests.commands import ENVIRONMENT
+
+pytestmark = pytest.mark.launches
+
+# The monitor counts from MPI's start to its end, so the script also notes what went by the control channel.
+SCRIPT = """
+import json, sys
+import decsp_mpi
+from decsp_mpi.network.launcher import launched
+from decsp_mpi.network.world import World
+
+control, send = [], World.send_array
+World.send_array = lambda self, array, to: (control.append([self.rank, to, array.nbytes]), send(self, array, to))
+data = decsp_mpi.load_data("synthetic:400x122")
+result = decsp_mpi.solve(decsp_mpi.RobustLogistic(data), **json.loads(sys.argv[1]))
+with open(f"rank{launched()[1]}.json", "w") as file:
+    json.dump({"control": control, "traffic": {k: v.tolist() for k, v in result.traffic.items()}}, file)
+"""
+
+
+def monitored(folder, ranks, **settings):
+    """Counts by (source, destination, unit): Open MPI's, the result's, and those of the control channel."""
+    if (
+        "Open MPI"
+        not in subprocess.run([find_launcher(), "--version"], capture_output=True, text=True).stdout
+    ):
+        pytest.skip("only Open MPI has the traffic monitor")
+    folder.mkdir()
+    monitor = {"": "ob1,monitoring", "_monitoring_enable": "2", "_monitoring_enable_output": "3"}
+    monitor["_monitoring_filename"] = str(folder / "p")
+    flags = [word for name, value in monitor.items() for word in ("--mca", f"pml{name}", value)]
+    job = run_job(
+        ranks,
+        ["-c", SCRIPT, json.dumps(settings)],
+        120,
+        launcher_arguments=flags,
+        environment=ENVIRONMENT,
+        cwd=folder,
+    )
+    assert job.returncode == 0, job.stderr
+
+    seen, claimed, control = Counter(), Counter(), Counter()
+    for rank in range(ranks):
+        for fields in map(str.split, (folder / f"p.{rank}.prof").read_text().splitlines()):
+            if fields and fields[0] in "EI":
+                seen.update({(fields[0], rank, int(fields[2]), "bytes"): int(fields[3])})
+                seen.update({(fields[0], rank, int(fields[2]), "messages"): int(fields[5])})
+        for source, destination, size in json.loads((folder / f"rank{rank}.json").read_text())["control"]:
+            control.update(
+                {("E", source, destination, "bytes"): size, ("E", source, destination, "messages"): 1}
+            )
+    traffic = json.loads((folder / "rank0.json").read_text())["traffic"]
+    for edge, pair in enumerate(zip(traffic["src"], traffic["dst"], strict=True)):
+        claimed.update({("E", *pair, unit): traffic[unit][edge] for unit in ("bytes", "messages")})
+    return seen, claimed, control
+
+
+def test_traffic_is_what_open_mpi_sent_on_each_edge(tmp_path):
+    seen, claimed, control = monitored(tmp_path / "run", 6, coding="entropy")
+    assert len(claimed) == 2 * 6 * 3
+    assert {key: count for key, count in (seen - control).items() if key[0] == "E"} == claimed
+
+
+def test_only_neighbours_talk_during_unmonitored_rounds(tmp_path):
+    (short, _, _), (long, claimed, _) = (
+        monitored(tmp_path / str(rounds), 9, monitor_every=0, tol=0, rounds=rounds) for rounds in (300, 900)
+    )
+    extra = long - short
+    assert {key for key in extra if key[3] == "messages"} == {key for key in claimed if key[3] == "messages"}
+    for (kind, source, destination, unit), total in claimed.items():
+        if unit == "messages":
+            assert (total, extra[kind, source, destination, unit]) == (900, 600)
+            assert claimed[kind, source, destination, "bytes"] <= 170 * total
