@@ -89,9 +89,8 @@ def print_summary(result: Result, as_json: bool) -> None:
 
 def summary(result: Result) -> str:
     figures = result.summary
-    rows = {
-        "rounds": f"{result.rounds:,} in {duration(figures['seconds'])}, with {figures['gradients']:,} sample gradients"
-    }
+    seconds, gradients = duration(figures["seconds"]), figures["gradients"]
+    rows = {"rounds": f"{result.rounds:,} in {seconds}, with {gradients:,} sample gradients"}
     if figures["objective"] is not None:
         rows["objective"] = _number(figures["objective"], 10)
     if figures.get("accuracy") is not None:

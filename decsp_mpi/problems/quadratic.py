@@ -142,7 +142,7 @@ def _rotated(spectra: np.ndarray, first: int, rng: np.random.Generator) -> list[
     """Symmetric matrices with these spectra, in which coordinate i is mixed with its mirror image."""
     size = spectra.shape[1]
     at, mirror = np.arange(size), np.arange(size)[::-1]
-    turns = np.pi * rng.random(size)
+    turns: np.ndarray = np.pi * rng.random((size,))
     angle = turns - turns[::-1]
     diagonal = np.cos(angle) ** 2 * spectra + np.sin(angle) ** 2 * spectra[:, mirror]
     across = np.cos(angle) * np.sin(angle) * (spectra - spectra[:, mirror])

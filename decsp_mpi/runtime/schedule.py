@@ -16,6 +16,7 @@ NEVER = sys.maxsize
 
 _BUDGET = 0.048  # control bytes, as a share of payload bytes
 _LONG_RUN = 1000  # rounds, from which on the budget holds
+_SMALL_READING = 20_000  # bytes; a short run takes more such readings, so that its trace can be plotted
 _BYTES_BESIDE_READINGS = 3500  # a node's set-up and guard traffic
 
 
@@ -31,7 +32,8 @@ class Schedule:
         expected = float(settings.rounds)
         if isinstance(method, Ipdhg) and method.converges_linearly and settings.tol:
             expected = min(expected, 2 * method.time_scale() * -math.log(settings.tol))
-        self._dense = expected < _LONG_RUN or settings.reference is not None or not self._round_budget
+        self._dense = settings.reference is not None or not self._round_budget
+        self._short = expected < _LONG_RUN and self._reading_bytes <= _SMALL_READING
 
     def next_round(self, now: int, readings: int) -> int:
         """After that many readings, the last of them `now`."""
@@ -39,6 +41,8 @@ class Schedule:
             return (now // self._every + 1) * self._every if self._every else NEVER
         if self._dense:
             return now + max(min(now, 10), now // 20, 1)
+        if self._short and now < _LONG_RUN:
+            return max(2 * now, 5) if now < 40 else now + now // 2
         # The first reading costs a third of the others, and a run may end on one more at any time.
         committed = _BYTES_BESIDE_READINGS + (readings + 1 / 3) * self._reading_bytes
         affordable = int((self._round_budget * _LONG_RUN - committed) // self._reading_bytes)

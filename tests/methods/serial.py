@@ -1,4 +1,4 @@
-"""The methods again, for all nodes at once, in dense matrices: one row a node. It shares no code with them."""
+"""The methods again, in dense matrices with one row a node. Only the random streams are shared."""
 
 import math
 
@@ -59,7 +59,7 @@ def quantize(v, bits, u):
         return v.copy()
     mantissa, exponent = math.frexp(np.abs(v).max() / 2 ** (bits - 1))
     unit = math.ldexp(math.ceil(mantissa * 2**20), exponent - 20)
-    return unit * np.sign(v) * np.floor(np.abs(v) / unit + (u + 0.5) / 2**32)
+    return unit * np.sign(v) * np.floor(np.abs(v) / unit + 0.5 + (u + 0.5) / 2**32)
 
 
 class Network:
@@ -99,7 +99,7 @@ class Network:
             self.z = self.prox(self.z - s * (self.oracle(ref_prob) + self.D))
         nu = self.z - s * (self.oracle(ref_prob) + self.D)
         d = self.problem.d
-        draws = np.array([rng.bit_generator.random_raw(d).view(np.uint32) for rng in self.noise])
+        draws = np.array([rng.bit_generator.random_raw(d).view(np.int32) for rng in self.noise])
         parts = zip((nu - self.H).reshape(-1, d), draws.reshape(-1, d), strict=True)
         q = np.reshape([quantize(part, self.bits, u) for part, u in parts], nu.shape)
         e = (self.H + q) - (self.Hw + self.W @ q)

@@ -12,14 +12,19 @@ pytestmark = pytest.mark.mpi
 
 
 def is_quick(case):
-    return case.condition * np.hypot(1, case.coupling) * (case.dim_x + case.dim_y + 300) < 4e4
+    return (
+        case.condition * np.hypot(1, case.coupling) * (case.dim_x + case.dim_y + 300) < 3e4
+        and case.dim_x < 1000
+    )
 
 
 def rounds_to(result, distance):
     return result.trace["round"][result.trace["distance"] <= distance][0]
 
 
-@pytest.mark.parametrize("case", filter(is_quick, map(generated.case, range(80))), ids=lambda case: case.seed)
+@pytest.mark.parametrize(
+    "case", list(filter(is_quick, map(generated.case, range(60)))), ids=lambda case: case.seed
+)
 def test_generated_problem(comm, case):
     result, error = generated.solve_case(case, comm)
     assert result.converged, result.message

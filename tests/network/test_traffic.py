@@ -19,7 +19,10 @@ from decsp_mpi.network.launcher import launched
 from decsp_mpi.network.world import World
 
 control, send = [], World.send_array
-World.send_array = lambda self, array, to: (control.append([self.rank, to, array.nbytes]), send(self, array, to))
+def noting(self, array, to):
+    control.append([self.rank, to, array.nbytes])
+    send(self, array, to)
+World.send_array = noting
 data = decsp_mpi.load_data("synthetic:400x122")
 result = decsp_mpi.solve(decsp_mpi.RobustLogistic(data), **json.loads(sys.argv[1]))
 with open(f"rank{launched()[1]}.json", "w") as file:
