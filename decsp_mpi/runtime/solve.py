@@ -178,7 +178,7 @@ def _is_finished(earlier: Result, settings: Settings) -> bool:
 
 
 class _Silence(Observer):
-    def _ignore(self, *_: Any) -> None:
+    def _ignore(self, *_: Any, **__: Any) -> None:
         pass
 
     started = progressed = noticed = warned = _ignore

@@ -15,6 +15,8 @@ from decsp_mpi.network.jobs import finish_job, start_job
 from decsp_mpi.studies.namespaces import namespace_hosts
 from tests.commands import ENVIRONMENT
 
+STEERED = ("cdpsvrg", "--problem", "tests.cluster.problems:steered", "--tol", "0", "--rounds", "1000")
+
 
 def assert_same_run(found, expected):
     """Bit for bit, apart from the clock."""
@@ -96,6 +98,12 @@ def send(number, *pids):
     for pid in pids:
         with suppress(ProcessLookupError):
             os.kill(pid, number)
+
+
+def foreign_venv():
+    if not (folder := os.environ.get("DECSP_TEST_FOREIGN_VENV")):
+        pytest.skip("DECSP_TEST_FOREIGN_VENV does not name a venv with another MPI")
+    return Path(folder)
 
 
 @contextmanager

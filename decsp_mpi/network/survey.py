@@ -1,0 +1,107 @@
+"""What a job can find out about its ranks, their hosts and the links between them.
+
+Run as a module under a launcher, it prints its findings as one line of JSON.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import socket
+import sys
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+
+from decsp_mpi import __version__, kernels
+from decsp_mpi.compression import make_codec
+from decsp_mpi.errors import InputError
+from decsp_mpi.network.exchange import Exchange, Link
+from decsp_mpi.network.graph import named_graph
+from decsp_mpi.network.launcher import library_name
+from decsp_mpi.network.watchdog import Watchdog
+from decsp_mpi.network.world import World
+
+SHARED_MEMORY = "/dev/shm"
+PING_BYTES = 176  # about a message of the a4a data set
+_PINGS = 200
+
+
+class Rank(TypedDict):
+    """Plain data, so that it can pass through JSON."""
+
+    host: str
+    cores: list[int]  # that it may run on
+    blas_threads: int
+    shared_memory: int  # free bytes; 0 if it cannot be written
+    kernels: str
+    software: str
+
+
+class Survey(TypedDict):
+    ranks: list[Rank]
+    ping_seconds: float  # the slowest rank's median round
+    intact: bool  # whether every message held what its sender put in
+
+
+def describe_rank() -> Rank:
+    """This process. It does not start MPI."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return Rank(
+        host=socket.gethostname(),
+        cores=sorted(cores),
+        blas_threads=min(_blas_thread_limit(), len(cores)),
+        shared_memory=shutil.disk_usage(SHARED_MEMORY).free if os.access(SHARED_MEMORY, os.W_OK) else 0,
+        kernels=kernels.backend(),
+        software=f"decsp_mpi {__version__}, NumPy {np.__version__}, {library_name()}",
+    )
+
+
+def survey(world: World, hang_timeout: float) -> Survey:
+    """Every rank calls this, but only the root gets the `ranks`."""
+    graph = named_graph("torus", world.size, world.rank)
+    with closing(Exchange(world, graph)) as exchange, Watchdog(exchange, hang_timeout):
+        with world.together():
+            own = describe_rank()
+        size = PING_BYTES // 8
+        link = Link(exchange, make_codec((size, 0), np.random.default_rng(0), bits="none"))
+        expected = sum(w * (world.rank - peer) for peer, w in zip(graph.peers, graph.weights, strict=True))
+        seconds, error = [], 0.0
+        for ping in range(_PINGS):
+            message, began = np.full(size, float(world.rank + ping)), time.perf_counter()
+            answer = link.disagreement(message)
+            seconds.append(time.perf_counter() - began)
+            error += np.abs(answer - expected).max()
+        slowest, worst = world.max([np.median(seconds), error]).tolist()
+        return Survey(ranks=world.gather(own), ping_seconds=slowest, intact=worst < 1e-6)
+
+
+def loaded_library(prefix: str) -> str:
+    """The file of a shared library in this process, where the system tells."""
+    with suppress(OSError):
+        for line in Path("/proc/self/maps").read_text().splitlines():
+            if os.path.basename(path := line.split(maxsplit=5)[-1]).startswith(prefix):
+                return path
+    return ""
+
+
+def _blas_thread_limit() -> int:
+    own = "MKL_NUM_THREADS" if loaded_library("libmkl") else "OPENBLAS_NUM_THREADS"
+    for name in (own, "OMP_NUM_THREADS"):
+        if (value := os.environ.get(name, "").partition(",")[0]).isdigit() and int(value):
+            return int(value)
+    return sys.maxsize
+
+
+if __name__ == "__main__":
+    try:
+        with World() as world:
+            found = survey(world, hang_timeout=float(sys.argv[1]))
+            if world.is_root:
+                print(json.dumps(found))
+    except InputError as error:
+        sys.exit(str(error))
