@@ -50,11 +50,19 @@ class Interval:
 
 
 def cost(series: Series, column: str, distance: float) -> Interval:
-    """The median over the seeds of a running total, at the first trace row within `distance`."""
+    """The median over the seeds of a running total, at the first trace row within `distance`.
+
+    A miss counts only up to the tuning's horizon: tuned for a longer run, the method might have got there.
+    """
     lows, highs = [], []
     for run in series.runs:
         row, totals = run.first_row_within(distance), run.column(column)
-        lows.append(float(totals[-1 if row is None else row]) if totals.size else 0.0)
+        if row is not None:
+            lows.append(float(totals[row]))
+        elif totals.size:
+            lows.append(float(np.interp(series.horizon or math.inf, run.column("round"), totals)))
+        else:
+            lows.append(0.0)
         highs.append(math.inf if row is None else lows[-1])
     return Interval(median(lows), median(highs))
 
@@ -85,15 +93,15 @@ def typical(series: Series, start: float, end: float, column: str = "distance") 
 def outcome(series: Series, target: float) -> str:
     """How the runs ended, in a few words."""
     reached = sum(run.first_row_within(target) is not None for run in series.runs)
-    rounds = cost(series, "round", target)
     if reached == len(series.runs):
-        return f"reached {target:g} in {rounds.text()} rounds"
+        return f"reached {target:g} in {cost(series, 'round', target).text()} rounds"
     for run in series.runs:
         if run.stop_reason in ("failed", "diverged", "stalled") and run.first_row_within(target) is None:
             return f"{run.stop_reason}: {run.message}"
     if reached:
         return f"reached {target:g} on {reached} of {len(series.runs)} seeds"
-    return f"not reached in {number(rounds.low)} rounds; got to {least(series):.1e}"
+    rounds = min(run.trace["round"][-1] for run in series.runs)
+    return f"not reached in {rounds:,} rounds; got to {least(series):.1e}"
 
 
 def number(value: float) -> str:

@@ -69,6 +69,7 @@ class Experiments:
                 method=method,
                 variant=variant,
                 options=given,
+                horizon=plan.trial_rounds if steps == "tuned" else None,
                 runs=runs,
             )
             keep(series)
@@ -87,14 +88,17 @@ class Experiments:
         return self._tuned_here[key]
 
     def _measure(self, method: str, name: str, options: Options) -> Run:
-        """A run that passes a level early is repeated with more rows. Rows do not change the iterates."""
-        plan, run = self._plan, self._runner.run(method, save_as=name, **options)
-        row = run.first_row_within(plan.target)
-        if not row or run.trace["round"][row] > _SPARSE_ROWS_UNTIL or "monitor_every" in options:
+        """A run that reaches the target early is repeated with more rows, which changes no iterate."""
+
+        def early_round(run: Run) -> int:
+            row = None if "monitor_every" in options else run.first_row_within(self._plan.target)
+            return run.trace["round"][row] if row and run.trace["round"][row] <= _SPARSE_ROWS_UNTIL else 0
+
+        run = self._runner.run(method, name=lambda run: None if early_round(run) else name, **options)
+        if not (reached := early_round(run)):
             return run
-        finer = {"monitor_every": max(run.trace["round"][row] // 40, 1)}
-        finer["rounds"] = min(run.trace["round"][-1], 2 * run.trace["round"][row])
-        return self._runner.run(method, save_as=f"{name}-fine", **options | finer)
+        finer = {"monitor_every": max(reached // 40, 1), "rounds": min(run.trace["round"][-1], 2 * reached)}
+        return self._runner.run(method, name=lambda _: name, **options | finer)
 
     def _variants(self, study: str, steps: str, topology: str, method: str) -> dict[str, Options]:
         if study == "bits":

@@ -90,14 +90,16 @@ def _methods(plan: Plan, group: list[Series], on_torus: list[Series]) -> Iterato
             )
 
 
-def _ratio(above: Series, below: Series, column: str, distance: float) -> tuple[Interval, str]:
+def _ratio(
+    above: Series, below: Series, column: str, distance: float, unit: str = "x"
+) -> tuple[Interval, str]:
     """Where neither got there, the text gives the ratio as far as both got. That decides nothing."""
     ratio = cost(above, column, distance) / cost(below, column, distance)
     if not ratio.is_unknown:
-        return ratio, ratio.text("x")
+        return ratio, ratio.text(unit)
     common = common_distance([above, below])
     early = cost(above, column, common) / cost(below, column, common)
-    return ratio, "not reached" + (f"; {early.text('x')} at {common:.1e}" if math.isfinite(common) else "")
+    return ratio, "not reached" + (f"; to {common:.1e}, {early.text(unit)}" if early.is_exact else "")
 
 
 def _slowing(series: Series, plan: Plan) -> _Claim:
@@ -153,10 +155,10 @@ def _cheapest(variants: dict[str, Series], claimed: str, column: str, distance: 
         return "its runs failed", OPEN
     costs = {name: cost(one, column, distance) for name, one in others.items()}
     rival = min(costs, key=lambda name: (costs[name].high, least(others[name])))
-    _, text = _ratio(variants[claimed], others[rival], column, distance)
+    _, text = _ratio(variants[claimed], others[rival], column, distance, f"x those of {rival}")
     verdicts = {(cost(variants[claimed], column, distance) / other).at_most(1) for other in costs.values()}
     verdict = FAILS if FAILS in verdicts else OPEN if OPEN in verdicts else HOLDS
-    return f"{text} the {_NOUNS[column]} of {rival}", verdict
+    return text, verdict
 
 
 def _compression_error(group: list[Series]) -> Iterator[_Claim]:
@@ -195,8 +197,8 @@ def _nodes(plan: Plan, group: list[Series]) -> Iterator[_Claim]:
     sizes = sorted(select(group, method="cdpsvrg"), key=lambda one: one.nodes)
     if len(sizes) < 2 or sizes[0].topology not in ("torus", "ring"):
         return
-    ratio, text = _ratio(sizes[-1], sizes[0], "round", plan.target)
-    text += f" from {sizes[0].nodes} to {sizes[-1].nodes} nodes"
+    unit = f"x from {sizes[0].nodes} to {sizes[-1].nodes} nodes"
+    ratio, text = _ratio(sizes[-1], sizes[0], "round", plan.target, unit)
     if sizes[0].topology == "torus":
         yield "C-DPSVRG's rounds barely change with the nodes", "yes", text, ratio.at_most(_CLEARLY)
     else:

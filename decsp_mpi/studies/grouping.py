@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -86,7 +85,8 @@ def _labels(results: Sequence[Result]) -> list[str]:
 def _phrase(name: str, value: Any) -> str:
     if value is None or name in ("data", "problem", "topology"):
         return value or ""
-    return f"{name} {f'{value:g}' if isinstance(value, float) else json.dumps(value).strip(chr(34))}"
+    parts = value if isinstance(value, list) else [value]
+    return f"{name} " + ",".join(f"{part:g}" if isinstance(part, float) else str(part) for part in parts)
 
 
 def _require_column(result: Result, y: str) -> None:

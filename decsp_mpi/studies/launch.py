@@ -64,6 +64,7 @@ def run_jobs(
         harvest.series += [Series.from_json(series) for series in answer.get("series", ())]
         harvest.config = harvest.config or answer.get("config", {})
         tuned = answer.get("tuned", tuned)
+    harvest.series.sort(key=lambda series: plan.studies.index(series.study))
     return harvest
 
 

@@ -64,10 +64,10 @@ class Plan:
     seed: int = 0
     seeds: int = 3
     target: float = 1e-8
-    rounds: int = 5000
+    rounds: int = 2000
     paper_rounds: int = 20_000
     trials: int = 30
-    trial_rounds: int = 500
+    trial_rounds: int = 1000
 
     def __post_init__(self) -> None:
         for name in ("topologies", "methods", "steps"):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from decsp_mpi.runtime.solve import solve
 from decsp_mpi.studies.files import write_whole
 from decsp_mpi.studies.runs import Run
 
+Namer = Callable[[Run], str | None]
+
 
 class Runner:
     """A run is filed under a digest of all that decides it: settings, problem, rows, graph and release.
@@ -34,6 +37,8 @@ class Runner:
     ) -> None:
         self.world, self.problem = world, problem
         self._folder, self._running, self._crashed = folder, running, crashed
+        # It depends on the rows alone, and costs more than a short trial.
+        problem._curvature = cache(problem._curvature)  # type: ignore[method-assign]
         self.made = 0  # the runs that were not on file
         self.reference = solve(
             problem, comm=world.comm, topology="ring", rounds=0, reference="solve"
@@ -47,9 +52,9 @@ class Runner:
         """A run of no rounds, which shows the constants and the steps. Bad input raises."""
         return self._solve(method, options | {"rounds": 0})
 
-    def run(self, method: str, *, save_as: str | None = None, **options: Any) -> Run:
-        """With `save_as`, it also leaves a result file whose name starts so."""
-        key, run = self.world.on_root(lambda: self._find(method, options, save_as))
+    def run(self, method: str, *, name: Namer | None = None, **options: Any) -> Run:
+        """If `name` has one for the finished run, that also leaves a result file whose name starts so."""
+        key, run = self.world.on_root(lambda: self._find(method, options, name is not None))
         if run is not None:
             return run
         self.made += 1
@@ -58,16 +63,16 @@ class Runner:
         except InputError as error:
             self.world.on_root(self._running.unlink)
             return Run(stop_reason="failed", message=str(error))
-        return self.world.on_root(lambda: self._file(key, result, save_as))
+        return self.world.on_root(lambda: self._file(key, result, name))
 
     def _solve(self, method: str, options: dict[str, Any]) -> Result:
         return solve(
             self.problem, method, self.world.comm, init="random", reference=self.reference, **options
         )
 
-    def _find(self, method: str, options: dict[str, Any], save_as: str | None) -> tuple[str, Run | None]:
+    def _find(self, method: str, options: dict[str, Any], is_named_run: bool) -> tuple[str, Run | None]:
         edges = None if is_named(options["topology"]) else Path(options["topology"]).read_bytes().hex()
-        key = _digest([self._identity, method, options, edges, save_as])
+        key = _digest([self._identity, method, options, edges, is_named_run])
         if key in self._crashed:
             return key, Run(stop_reason="failed", message=self._crashed[key])
         try:
@@ -79,17 +84,18 @@ class Runner:
         write_whole(self._running, key)
         return key, None
 
-    def _file(self, key: str, result: Result, save_as: str | None) -> Run:
+    def _file(self, key: str, result: Result, name: Namer | None) -> Run:
         run = Run(
             stop_reason=result.stop_reason,
             message=result.message,
             trace=plain(result.trace),
             steps=result.config["setup"]["steps"],
             bits_per_coordinate=result.summary["bits_per_coordinate"],
-            file=save_as and f"results/{save_as}-{key[:8]}.h5",
         )
-        if run.file:
-            write_whole(self._folder / run.file, _as_hdf5(result))
+        if name and (stem := name(run)):
+            file = f"results/{stem}-{key[:8]}.h5"
+            write_whole(self._folder / file, _as_hdf5(result))
+            run = replace(run, file=file)
         write_whole(self._record_path(key), json.dumps(asdict(run)))
         self._running.unlink()
         return run

@@ -40,6 +40,7 @@ class Series:
     method: str
     variant: str = ""
     options: dict[str, Any] = field(default_factory=dict)
+    horizon: int | None = None  # the rounds that its options were tuned for
     runs: list[Run]
 
     @classmethod

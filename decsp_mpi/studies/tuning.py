@@ -40,7 +40,7 @@ def tune(runner: Runner, plan: Plan, method: str, topology: str) -> dict[str, An
         common = {"topology": topology, "seed": plan.seed + _SEED_OFFSET, "tol": 0, **options}
         rounds = math.ceil(min(plan.trial_rounds, 1.2 * to_beat.rounds + 1))
         run = runner.run(method, rounds=rounds, monitor_every=max(rounds // 5, 1), **common)
-        if row := run.first_row_within(plan.target):
+        if (row := run.first_row_within(plan.target)) and row <= 2:  # too few rows to tell when
             rounds = run.trace["round"][row]
             run = runner.run(method, rounds=rounds, monitor_every=max(rounds // 12, 1), **common)
         return score(run, plan.target)

@@ -34,13 +34,18 @@ def test_a_cost_is_the_median_and_a_bound_once_half_the_seeds_miss():
         (1, 50, 600, ("> 60x", "holds")),
         (5, 50, 200, ("> 4x", "open")),
         (50, 5, 600, ("< 3x", "fails")),
-        (20, 40, 600, ("not reached; 12x at 1.0e-02", "open")),
+        (20, 40, 600, ("not reached; to 1.0e-02, 12x", "open")),
     ],
 )
 def test_a_claimed_saving(our_pace, their_pace, their_bytes, expected):
     ours = series("cdpsvrg", falling(our_pace, 80))
     theirs = series("dmhsgd", falling(their_pace, 80, bytes_a_round=their_bytes))
     assert judged("fewer bits than DM-HSGD", ours, theirs) == expected
+
+
+def test_a_miss_proves_nothing_beyond_the_rounds_that_were_tuned_for():
+    ours, theirs = series("cdpsvrg", falling(1, 80)), series("dmhsgd", falling(50, 160), horizon=40)
+    assert judged("fewer bits than DM-HSGD", ours, theirs) == ("> 5x", "open")
 
 
 def test_tuned_steps_never_meet_published_ones():
@@ -78,7 +83,7 @@ def test_the_cheapest_number_of_bits(own_bytes, expected):
         series("cdpsvrg", falling(pace, 80, bytes_a_round=size), study="bits", variant=f"b = {bits}")
         for bits, pace, size in (("auto", 1, own_bytes), (2, 3, 40), (4, 1, 100))
     ]
-    assert judged("fewest bits", *sweep) == (f"{own_bytes / 100:g}x the bits of b = 4", expected)
+    assert judged("fewest bits", *sweep) == (f"{own_bytes / 100:g}x those of b = 4", expected)
     assert judged("features, b = 2", *sweep, features=5000) == ("3x", "holds")
     assert judged("features, b = 4", *sweep, features=5000) == ("1x", "fails")
 
