@@ -76,7 +76,9 @@ def examine_ranks(ranks: list[Rank]) -> Iterator[Finding]:
     for rank in ranks:
         hosts[rank["host"]].append(rank)
     cores = {host: len({core for rank in own for core in rank["cores"]}) for host, own in hosts.items()}
-    shapes = {host: f"{len(own)} ranks on {cores[host]} cores" for host, own in hosts.items()}
+    shapes = {
+        host: f"{_count(len(own), 'rank')} on {_count(cores[host], 'core')}" for host, own in hosts.items()
+    }
     crowded = any(len(own) > cores[host] for host, own in hosts.items())
     yield Finding("hosts", _grouped(shapes), _OVERSUBSCRIBED * crowded)
 
@@ -85,7 +87,7 @@ def examine_ranks(ranks: list[Rank]) -> Iterator[Finding]:
         sum(rank["blas_threads"] for rank in own) > max(cores[host], len(own)) for host, own in hosts.items()
     )
     remedy = "they outnumber the cores. Set OMP_NUM_THREADS, OPENBLAS_NUM_THREADS and MKL_NUM_THREADS to 1"
-    yield Finding("BLAS", f"{threads} thread{'s' * (threads > 1)} a rank", remedy * competing)
+    yield Finding("BLAS", f"{_count(threads, 'thread')} a rank", remedy * competing)
 
     software = {rank["software"] for rank in ranks}
     remedy = "the ranks differ. Use one venv, at the same path on every host"
@@ -187,6 +189,10 @@ def _ping(found: Survey) -> Finding:
     )
     remedy = "the messages arrive damaged. Try another MPI library or transport, and tell your site"
     return Finding("ping", text, remedy * (not found["intact"]), fatal=True)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _grouped(by_host: dict[str, str]) -> str:
