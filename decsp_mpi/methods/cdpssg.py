@@ -8,7 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from decsp_mpi import kernels
 from decsp_mpi.methods.auto_steps import contraction
 from decsp_mpi.methods.base import State
 from decsp_mpi.methods.cdpsvrg import CDPSVRG
@@ -36,16 +35,14 @@ class CDPSSG(CDPSVRG):
             self.switch_round = math.inf if node.settings.monitor_every != 0 else 3 * self._halving_rounds()
 
     def begin(self) -> None:
-        node = self.node
-        self.oracle = self.plain = kernels.load("oracles").Sampled(
-            node.operator, node.probabilities, node.rng
-        )
+        if self.switched:
+            super().begin()
 
     def step(self) -> None:
         if not self.switched and self.node.exchange.rounds >= self.switch_round:
             self.switched, self.switch_round = True, self.node.exchange.rounds
             self.apply_steps()
-            super().begin()
+            self.begin()
         super().step()
 
     def review(self, mean: Mean) -> None:
@@ -69,7 +66,7 @@ class CDPSSG(CDPSVRG):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.oracle = self.reduced if self.switched else self.plain
+        self.oracle = self.reduced if self.switched and self.node.problem.batches > 1 else self.plain
 
     def _halving_rounds(self) -> int:
         node = self.node

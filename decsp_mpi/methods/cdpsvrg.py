@@ -19,14 +19,17 @@ class CDPSVRG(Ipdhg):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self.p = node.settings.ref_prob or 1 / node.problem.batches
-        self.reduced = kernels.load("oracles").VarianceReduced(
-            node.operator, node.probabilities, node.rng, self.p
-        )
+        oracles = kernels.load("oracles")
+        self.plain = oracles.Sampled(node.operator, node.probabilities, node.rng)
+        self.reduced = oracles.VarianceReduced(node.operator, node.probabilities, node.rng, self.p)
+        self.oracle = self.plain
         self.begin()
 
     def begin(self) -> None:
-        self.oracle = self.reduced
-        self.reduced.refer_to(self.z)
+        """Reduce the variance from here on. A single batch has none, so it needs no second gradient."""
+        if self.node.problem.batches > 1:
+            self.oracle = self.reduced
+            self.reduced.refer_to(self.z)
 
     def guaranteed_steps(self, constants: Constants) -> Steps:
         return svrg_steps(constants, self.node.graph, self.node.codec.delta, self.node.least_probability)

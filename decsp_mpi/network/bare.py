@@ -27,6 +27,6 @@ def point_to_point(exchange: Exchange, length: int) -> Callable[[], None]:
 
 
 def collective(exchange: Exchange, length: int) -> Callable[[], None]:
-    """MPI_Neighbor_allgather on a ring or torus. It could carry neither a tag nor a message of varying length."""
+    """MPI_Neighbor_allgather on a ring or torus. It can carry no tag, and no message of varying length."""
     inbox = np.zeros((2 * len(exchange.graph.sides), length), np.uint8)
     return partial(exchange.comm.Neighbor_allgather, np.zeros(length, np.uint8), inbox)

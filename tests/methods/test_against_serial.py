@@ -96,9 +96,12 @@ def test_crdpsg_across_restarts(comm, backend):
 
 
 def test_gradients_are_counted_in_samples(comm):
-    problem, _ = both(comm, 1.0, 10.0, (100.0, 1.0))
-    whole = RobustLogistic(problem.data, batches=1)
-    rows = problem.data.total_rows
-    assert solve(whole, "crdpsg", comm, rounds=7, tol=0).trace["gradients"][-1] == 7 * rows
-    # With one batch: the first reference, then two points and a new reference every round.
-    assert solve(whole, "cdpsvrg", comm, rounds=7, tol=0).trace["gradients"][-1] == (1 + 3 * 7) * rows
+    data = local_data(*serial.rows(count=20), comm=comm)
+
+    def count(method, batches, **settings):
+        result = solve(RobustLogistic(data, batches=batches), method, comm, rounds=7, tol=0, **settings)
+        return result.trace["gradients"][-1] / comm.size
+
+    assert count("crdpsg", 4) == 7 * 5
+    assert count("cdpsvrg", 1) == 7 * 20
+    assert count("cdpsvrg", 4, ref_prob=1) == 20 + 7 * (2 * 5 + 20)

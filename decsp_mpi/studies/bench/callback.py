@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -48,7 +49,7 @@ def _time_rounds(options: Options) -> dict[str, float]:
 
     with World() as world, torus(world) as exchange:
         swap = bare.point_to_point(exchange, message_length(world, problem))
-        contestants = {
+        contestants: dict[str, Callable[[], float]] = {
             "exchange": partial(seconds_of, swap, rounds, world),
             "round": partial(round_seconds, problem, rounds),
             "gradient": lambda: seconds_of(every_batch, rounds // 7, world) / problem.batches,

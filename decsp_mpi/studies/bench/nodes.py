@@ -35,7 +35,7 @@ def measure(options: Options) -> list[Figure]:
     for topology in _TOPOLOGIES:
         for size in sizes:
             run = runs[size][0]
-            share, rounds, expected = *run[topology], _expected_rounds(run, topology, size)
+            (share, rounds), expected = run[topology], _expected_rounds(run, topology, size)
             figures.append(
                 Figure(f"{topology} of {size}: control / payload", share, "bytes, in 1,000 rounds")
             )

@@ -34,7 +34,7 @@ def measure(options: Options) -> list[Figure]:
 def job_costs(
     options: Options, shapes: Sequence[tuple[int, int]], reference: str | None
 ) -> list[dict[str, float]]:
-    """The medians for each (rows, columns). A process's peak memory never falls, so each run is its own job."""
+    """The medians for each (rows, columns). Peak memory never falls, so each run is its own job."""
     with ExitStack() as files:
         paths = [files.enter_context(sparse_file(*shape)) for shape in shapes]
         ranks = min(options.ranks, RANKS)

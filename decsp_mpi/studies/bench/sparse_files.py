@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 5000
 
 @contextmanager
 def sparse_file(rows: int, columns: int) -> Iterator[str]:
-    """The path of a temporary file whose rows have a norm of about 1, and labels that a linear model can learn."""
+    """The path of a temporary file, with rows of norm about 1 and labels that a linear model can learn."""
     rng = np.random.default_rng(0)
     truth, stride = rng.normal(size=columns), columns // ENTRIES_A_ROW
     line = "%d" + " %d:%.5f" * ENTRIES_A_ROW + "\n"
