@@ -22,6 +22,10 @@ class Signals:
     caught: ClassVar[bool] = False
 
     @classmethod
+    def forget(cls) -> None:
+        cls.caught = False
+
+    @classmethod
     @contextmanager
     def catching(cls, *numbers: int) -> Iterator[None]:
         if threading.current_thread() is not threading.main_thread():

@@ -6,7 +6,7 @@ import os
 import signal
 import time
 from collections.abc import Mapping
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
@@ -97,39 +97,23 @@ def run(
     started: float,
 ) -> Result:
     """`earlier` is the run to resume, as the `store` found it."""
-    # With no file to save to, a signal keeps its usual meaning.
-    with Signals.catching(signal.SIGUSR1) if settings.out is not None else nullcontext():
-        try:
-            observer = observer if world.is_root else _Silence()
-            return _run(world, problem, method, settings, store, earlier, observer, started)
-        finally:
-            Signals.caught = False
-
-
-def _run(
-    world: World,
-    problem: Problem,
-    method: str | type[Method],
-    settings: Settings,
-    store: Store,
-    earlier: Result | None,
-    observer: Observer,
-    started: float,
-) -> Result:
+    observer = observer if world.is_root else _Silence()
     world.bytes_sent.clear()
-    with world.together():
-        method = _checked(world, problem, method)
-        settings = completed(settings, method, problem)
-        config = records.requested_config(world, problem, method, settings)
-        if earlier is not None and world.is_root:
-            records.require_same_config(earlier, config)
-    records.require_agreement(world, config)
-    store.require_space(problem.size)
+    with ExitStack() as stack:
+        stack.callback(Signals.forget)
+        if settings.out is not None:  # With no file to save to, a signal keeps its usual meaning.
+            stack.enter_context(Signals.catching(signal.SIGUSR1))
+        with world.together():
+            method = _checked(world, problem, method)
+            settings = completed(settings, method, problem)
+            config = records.requested_config(world, problem, method, settings)
+            if earlier is not None and world.is_root:
+                records.require_same_config(earlier, config)
+        records.require_agreement(world, config)
+        store.require_space(problem.size)
 
-    with (
-        closing(Exchange(world, build_graph(world, settings))) as exchange,
-        Watchdog(exchange, settings.hang_timeout),
-    ):
+        exchange = stack.enter_context(closing(Exchange(world, build_graph(world, settings))))
+        stack.enter_context(Watchdog(exchange, settings.hang_timeout))
         state = store.load_state() if earlier else None
         node = build_node(exchange, problem, method, settings, state and state["measured"])
         identity = records.identity(node) if settings.out is not None else {}
@@ -149,9 +133,9 @@ def _run(
         if earlier and state:
             loop.restore(state, earlier)
             observer.noticed(f"resuming {earlier.path} at round {earlier.rounds:,}")
-        # Until now there was nothing to save, so these two ended the run at once.
-        with Signals.catching(signal.SIGTERM, signal.SIGINT) if settings.out is not None else nullcontext():
-            return loop.run(started)
+        if settings.out is not None:  # Until now there was nothing to save, so these ended the run at once.
+            stack.enter_context(Signals.catching(signal.SIGTERM, signal.SIGINT))
+        return loop.run(started)
 
 
 def _checked(world: World, problem: Any, method: Any) -> type[Method]:
