@@ -100,7 +100,7 @@ def test_gradients_are_counted_in_samples(comm):
 
     def count(method, batches, **settings):
         result = solve(RobustLogistic(data, batches=batches), method, comm, rounds=7, tol=0, **settings)
-        return result.trace["gradients"][-1] / comm.size
+        return result.trace["gradients"][-1] / comm.size - 20 / batches  # One batch probes the codec.
 
     assert count("crdpsg", 4) == 7 * 5
     assert count("cdpsvrg", 1) == 7 * 20
