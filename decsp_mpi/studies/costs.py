@@ -101,6 +101,8 @@ def outcome(series: Series, target: float) -> str:
     if reached:
         return f"reached {target:g} on {reached} of {len(series.runs)} seeds"
     rounds = min(run.trace["round"][-1] for run in series.runs)
+    if not rounds:
+        return "not reached: one iteration takes more rounds than the budget"
     return f"not reached in {rounds:,} rounds; got to {least(series):.1e}"
 
 

@@ -58,7 +58,9 @@ class Experiments:
             given = {"topology": topology, "steps": "paper" if steps == "paper" else "auto", "tol": self._tol}
             given |= {"rounds": plan.rounds_for(steps), **options}
             runs = [
-                self._measure(method, f"{name.strip('-')}-seed{seed}", given | {"seed": seed})
+                self._measure(
+                    method, f"{name.strip('-')}-seed{seed}", given | {"seed": seed}, study == "methods"
+                )
                 for seed in range(plan.seed, plan.seed + plan.seeds)
             ]
             series = Series(
@@ -69,7 +71,7 @@ class Experiments:
                 method=method,
                 variant=variant,
                 options=given,
-                horizon=plan.trial_rounds if steps == "tuned" else None,
+                horizon=plan.trial_rounds if (study, steps) == ("methods", "tuned") else None,
                 runs=runs,
             )
             keep(series)
@@ -87,7 +89,7 @@ class Experiments:
             self.tuned[key] = self._tuned_here[key]
         return self._tuned_here[key]
 
-    def _measure(self, method: str, name: str, options: Options) -> Run:
+    def _measure(self, method: str, name: str, options: Options, every_round: bool) -> Run:
         """A run that reaches the target early is repeated with more rows, which changes no iterate."""
 
         def early_round(run: Run) -> int:
@@ -97,7 +99,8 @@ class Experiments:
         run = self._runner.run(method, name=lambda run: None if early_round(run) else name, **options)
         if not (reached := early_round(run)):
             return run
-        finer = {"monitor_every": max(reached // 40, 1), "rounds": min(run.trace["round"][-1], 2 * reached)}
+        finer = {"monitor_every": 1 if every_round else max(reached // 20, 1)}
+        finer["rounds"] = min(run.trace["round"][-1], 3 * reached // 2)
         return self._runner.run(method, name=lambda _: name, **options | finer)
 
     def _variants(self, study: str, steps: str, topology: str, method: str) -> dict[str, Options]:

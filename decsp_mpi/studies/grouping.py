@@ -58,7 +58,10 @@ def _is_another_seed(result: Result, group: list[Result]) -> bool:
 def _settings(result: Result) -> dict[str, Any]:
     config = result.config
     problem = dict(config["problem"])
-    settings = {"problem": problem.pop("name"), **problem, **config["parameters"]}
+    settings = {"problem": problem.pop("name"), **problem}
+    settings |= {
+        f"set {name}": value for name, value in config["parameters"].items()
+    }  # Both may have a beta.
     if data := config.get("data"):
         settings |= {"data": Path(data["source"]).name, "rows": data["rows"], "features": data["features"]}
     return settings | {name: value for name, value in config.items() if name not in _IGNORED}

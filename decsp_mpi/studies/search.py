@@ -63,7 +63,7 @@ class _Search:
         point = self._best
         yield point
         for _ in range(20):  # Among runs that blow up, no score points the way.
-            if self._score < Score(share_left=1):
+            if self._score <= Score(share_left=1):
                 break
             yield (point := point.moved((1, 1), -2))
         for sweep in count():

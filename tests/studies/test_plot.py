@@ -50,6 +50,16 @@ def test_seeds_make_a_band_and_other_settings_another_curve(save):
     assert figures == pytest.approx([0.999e-4, 0.999e-2, 0.999e-1, 8 * 400])
 
 
+def test_a_methods_parameter_is_not_the_problems(save):
+    problem = {"name": "robust-logistic", "beta": 10}
+    results = [
+        save("a.h5", 1, problem=problem),
+        save("b.h5", 1, "dmhsgd", problem=problem, parameters={"beta": 1}),
+    ]
+    assert main(["plot", *results, "--out", "a.csv"]) == 0
+    assert {row["curve"] for row in rows_of("a.csv")} == {"C-DPSVRG", "DM-HSGD"}
+
+
 def test_one_seed_twice_is_no_band(save):
     assert main(["plot", save("a.h5", 1), save("b.h5", 2), "--out", "a.csv"]) == 0
     assert {row["curve"] for row in rows_of("a.csv")} == {"C-DPSVRG (a.h5)", "C-DPSVRG (b.h5)"}
