@@ -39,8 +39,8 @@ def write_report(plan: Plan, harvest: Harvest, folder: Path, command: str) -> Pa
         element(
             "p",
             "A finding is open where the budget does not decide it. A bound, such as > 50x, comes from a run "
-            "that did not reach the distance: its cost is more than all it spent, or, if it was tuned against other methods, than "
-            "it spent in the rounds of one trial.",
+            "that did not reach the distance: its cost is more than all it spent, or, if it was tuned "
+            "against other methods, than it spent in the rounds of one trial.",
         )
     )
     for (study,), of_study in grouped(harvest.series, "study").items():
