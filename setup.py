@@ -24,7 +24,14 @@ extensions = cythonize(
         for source in sorted(SOURCES.glob("*.pyx"))
     ],
     build_dir="build",
-    compiler_directives={"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True},
+    compiler_directives={
+        "language_level": 3,
+        "boundscheck": False,
+        "wraparound": False,
+        "cdivision": True,
+        "binding": False,  # With the next, it lets the interpreter take its fastest way into a method.
+        "always_allow_keywords": False,
+    },
 )
 for extension in extensions:
     extension.optional = True  # Without a C compiler the NumPy kernels take over, and a run says so.

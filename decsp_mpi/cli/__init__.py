@@ -70,8 +70,9 @@ def _parser(chosen: str) -> _Parser:
 def _report_once(error: InputError) -> None:
     """The first rank to fail makes the launcher kill the others, so all wait until rank 0 has spoken."""
     processes, rank = launched()
-    if "mpi4py.MPI" in sys.modules and (world := sys.modules["mpi4py.MPI"].COMM_WORLD).size > 1:
-        processes, rank = world.size, world.rank
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        processes, rank = mpi.COMM_WORLD.size, mpi.COMM_WORLD.rank
     if rank == 0:
         print(f"decsp: error: {error}", file=sys.stderr, flush=True)
     if processes > 1:

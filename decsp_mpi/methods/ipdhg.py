@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,7 +51,7 @@ class Ipdhg(Method):
         return self.steps
 
     def apply_steps(self) -> None:
-        self.iterate.set_steps(**asdict(self.current_steps()))
+        self.iterate.set_steps(**vars(self.current_steps()))
 
     def retreat(self, factor: float) -> None:
         """Go on with smaller steps."""
@@ -83,7 +83,9 @@ class Ipdhg(Method):
     def state(self) -> State:
         buffers = {name: buffer.copy() for name, buffer in self.buffers().items()}
         return (
-            super().state() | buffers | {"steps": asdict(self.steps), "has_last_G": self.iterate.has_last_G}
+            super().state()
+            | buffers
+            | {"steps": dict(vars(self.steps)), "has_last_G": self.iterate.has_last_G}
         )
 
     def restore(self, state: State) -> None:

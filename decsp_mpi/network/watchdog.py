@@ -9,6 +9,7 @@ import threading
 import time
 import traceback
 
+from decsp_mpi.kernels.fallback.relay import NOBODY
 from decsp_mpi.network.exchange import Exchange
 
 _SECONDS_FOR_OTHER_REPORTS = 2.0
@@ -48,7 +49,8 @@ class Watchdog:
         world = self._exchange.world
         who = f"Rank {world.rank} on {socket.gethostname()}, at round {self._exchange.rounds},"
         limit = f"{self._timeout:g} s (--hang-timeout)"
-        if world.waiting_for is not None:
-            return f"{who} has waited {limit} for rank {world.waiting_for}."
+        peer = self._exchange.meter.waiting_for if world.waiting_for is None else world.waiting_for
+        if peer != NOBODY:
+            return f"{who} has waited {limit} for rank {peer}."
         stack = "".join(traceback.format_stack(sys._current_frames()[self._watched], limit=4))
         return f"{who} hangs: it has spent {limit} here:\n{stack}"

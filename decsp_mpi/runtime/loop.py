@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.fallback.relay import NO_MEETING
 from decsp_mpi.methods.base import Method, State
-from decsp_mpi.network.exchange import NO_MEETING
 from decsp_mpi.runtime.alarms import Clock, Signals
 from decsp_mpi.runtime.assembly import measurements
 from decsp_mpi.runtime.checkpoint import Store, for_every_rank
@@ -59,17 +59,17 @@ class Loop:
                 break
             self._advance(min(end, referee.next_round), clock)
             stop = referee.consult(self._seconds())
-            if stop is None and exchange.meeting <= exchange.rounds < end:
+            if stop is None and exchange.meter.meeting <= exchange.rounds < end:
                 stop = self._meet(clock)
         return self._finish(stop)
 
     def _advance(self, pause: int, clock: Clock) -> None:
-        exchange, step, now = self._exchange, self._method.step, time.monotonic
+        meter, step, now = self._exchange.meter, self._method.step, time.monotonic
         try:
             with np.errstate(all="ignore"):  # Overflow is the referee's business.
-                while (before := exchange.rounds) < pause and before < exchange.meeting:
+                while (before := meter.rounds) < pause and before < meter.meeting:
                     step()
-                    if exchange.rounds == before:
+                    if meter.rounds == before:
                         raise RuntimeError("a method's step must take at least one round: see Node.link")
                     if Signals.caught or now() >= clock.alarm:
                         self._ring(clock)
@@ -86,7 +86,7 @@ class Loop:
             self._observer.progressed(Progress(rounds, self._referee.reading.residual, seconds, left))
 
     def _meet(self, clock: Clock) -> Stop | None:
-        self._exchange.meeting, self._world.purpose = NO_MEETING, "saving"
+        self._exchange.meter.meeting, self._world.purpose = NO_MEETING, "saving"
         signalled, time_is_up = self._world.max([Signals.caught, clock.time_is_up()])
         outcome = _RESUMABLE if self._settings.out is not None else "with no `out` to save to"
         if signalled:
@@ -139,7 +139,7 @@ class Loop:
             "method": self._method.state(),
             "monitor": self._monitor.state(),
             "referee": self._referee.state(),
-            "counters": {name: getattr(self._exchange, name) for name in _COUNTERS},
+            "counters": {name: getattr(self._exchange.meter, name) for name in _COUNTERS},
             "streams": {name: getattr(node, name).bit_generator.state for name in _STREAMS},
             "gradients": [node.operator.samples, node.probe_samples, bool(node.operator.failed)],
             "control_bytes": dict(self._world.bytes_sent),
@@ -153,7 +153,7 @@ class Loop:
         self._monitor.average = np.concatenate([earlier.x, earlier.y])  # No reading may come before the end.
         self._referee.restore(state["referee"])
         for name in _COUNTERS:
-            setattr(self._exchange, name, state["counters"][name])
+            setattr(self._exchange.meter, name, state["counters"][name])
         for name in _STREAMS:
             getattr(node, name).bit_generator.state = state["streams"][name]
         node.operator.samples, node.probe_samples, node.operator.failed = state["gradients"]

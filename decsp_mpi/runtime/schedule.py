@@ -51,7 +51,7 @@ class Schedule:
             earliest = base * (_LONG_RUN / base) ** (1 / (affordable + 0.5))
         else:
             earliest = (committed + self._reading_bytes) / self._round_budget
-        return max(math.ceil(earliest), now + max(50, now // 10))
+        return max(math.ceil(earliest), now + max(50, now // 4))
 
 
 def _nominal_bytes(node: Node) -> int:

@@ -124,9 +124,9 @@ def run(
             observer.noticed(f"{earlier.path} is finished. More --rounds or a smaller --tol would extend it")
             return earlier
 
+        solver = method(node)
         reference = earlier.reference if earlier else find_reference(node)
         world.purpose = "setup"
-        solver = method(node)
         config["setup"] = earlier.config["setup"] if earlier else records.derived_config(solver)
         loop = Loop(solver, Monitor(solver, reference), store, observer, config, identity)
         observer.started(config)

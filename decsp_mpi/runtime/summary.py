@@ -26,7 +26,7 @@ def assemble_result(
         quality = _objective(node, monitor.average) | node.problem._quality(monitor.average, world.mean)
     own_control = {f"{purpose}_bytes": world.bytes_sent[purpose] for purpose in _PURPOSES}
     own_control["gradients"] = monitor.operator.samples + node.probe_samples
-    nodes = list(world.collect((method.z, node.graph.peers, exchange.bytes_per_edge, own_control)))
+    nodes = list(world.collect((method.z, node.graph.peers, exchange.meter.bytes_per_edge, own_control)))
     if not world.is_root:
         return None
 
@@ -40,7 +40,7 @@ def assemble_result(
     }
     control = {name: np.array([one[name] for one in controls]) for name in own_control}
     trace = monitor.trace()
-    payload, coordinates = int(traffic["bytes"].sum()), sum(degrees) * exchange.coordinates_per_edge
+    payload, coordinates = int(traffic["bytes"].sum()), sum(degrees) * exchange.meter.coordinates_per_edge
     summary: dict[str, Any] = {
         "method": config["method"],
         "stop_reason": stop.reason,

@@ -25,7 +25,7 @@ def test_mixing_on_a_ring(comm, size):
         assert_allclose(
             link.mix(vectors[comm.rank]), (serial.ring(comm.size) @ vectors)[comm.rank], atol=1e-14
         )
-        assert (exchange.rounds, exchange.bytes_per_edge) == (1, 8 * size)
+        assert (exchange.rounds, exchange.meter.bytes_per_edge) == (1, 8 * size)
 
 
 def test_meetings_reach_every_rank_without_a_byte(comm):
@@ -34,12 +34,12 @@ def test_meetings_reach_every_rank_without_a_byte(comm):
         closing(Exchange(world, named_graph("ring", comm.size, comm.rank))) as exchange,
     ):
         link = Link(exchange, make_codec((1, 1), np.random.default_rng(0), bits="none"))
-        while exchange.rounds < min(exchange.meeting, 100):
+        while exchange.rounds < min(exchange.meter.meeting, 100):
             if (comm.rank, exchange.rounds) in ((1, 5), (0, 6)):
                 exchange.call_meeting()
             link.mix(np.zeros(2))
         assert exchange.rounds == 5 + comm.size // 2
-        assert exchange.bytes_per_edge == 16 * exchange.rounds
+        assert exchange.meter.bytes_per_edge == 16 * exchange.rounds
         assert not world.bytes_sent
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -21,7 +22,10 @@ _CALLS_A_ROUND = 3  # two points, and n batches with the probability 1 / n
 def measure(options: Options) -> list[Figure]:
     seconds = on_ranks(options.ranks, _time_rounds, options)
     floor = _CALLS_A_ROUND * seconds["gradient"] + seconds["exchange"]
-    return [ratio("round / (its gradient calls + bare exchange)", seconds["round"], floor)]
+    return [
+        ratio("round / a loop of its calls and a bare exchange", seconds["round"], seconds["together"]),
+        ratio("round / the same two, timed apart", seconds["round"], floor),
+    ]
 
 
 def numpy_logistic(data: Shard, lam: float, beta: float = 10.0, batches: int = 20) -> Problem:
@@ -49,8 +53,20 @@ def _time_rounds(options: Options) -> dict[str, float]:
 
     with World() as world, torus(world) as exchange:
         swap = bare.point_to_point(exchange, message_length(world, problem))
+        draws = np.random.default_rng(world.rank).integers(problem.batches, size=(rounds, 2)).tolist()
+        upcoming = itertools.cycle(draws)
+
+        def calls_and_exchange() -> None:
+            batch, renewal = next(upcoming)
+            problem.gradient(x, y, batch)
+            problem.gradient(x, y, batch)
+            if renewal == 0:
+                every_batch()
+            swap()
+
         contestants: dict[str, Callable[[], float]] = {
             "exchange": partial(seconds_of, swap, rounds, world),
+            "together": partial(seconds_of, calls_and_exchange, rounds, world),
             "round": partial(round_seconds, problem, rounds),
             "gradient": lambda: seconds_of(every_batch, rounds // 7, world) / problem.batches,
         }

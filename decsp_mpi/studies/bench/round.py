@@ -61,6 +61,6 @@ def _time_rounds(options: Options) -> dict[str, float]:
             "point-to-point": partial(seconds_of, bare.point_to_point(exchange, length), rounds, world),
             "compiled": partial(with_kernels, "compiled", rounds),
             "collective": partial(seconds_of, bare.collective(exchange, length), rounds, world),
-            "numpy": partial(with_kernels, "numpy", rounds // 3),
+            "numpy": partial(with_kernels, "numpy", min(rounds, 1000)),
         }
         return medians(contestants, options.repeats)

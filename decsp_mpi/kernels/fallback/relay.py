@@ -1,0 +1,58 @@
+"""The order of one round's calls, and its bookkeeping. The calls themselves come from `network`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+NO_MEETING = sys.maxsize
+NOBODY = -1
+
+
+class Meter:
+    """What a node has sent along each edge, when all ranks next pause, and whom it waits for."""
+
+    def __init__(self) -> None:
+        self.rounds = self.bytes_per_edge = self.coordinates_per_edge = 0
+        self.meeting, self.waiting_for = NO_MEETING, NOBODY
+
+
+class Relay:
+    """`wires` is a `network.exchange.Wires`. A message's tag is the rounds left until the meeting, or 0."""
+
+    def __init__(self, meter: Meter, codec: Any, wires: Any) -> None:
+        self._meter, self._codec, self._wires = meter, codec, wires
+        self._lengths = [0] * len(wires.peers)
+        self._u = np.zeros(codec.sent.size)
+
+    def disagreement(self, vector: np.ndarray) -> np.ndarray:
+        meter, wires = self._meter, self._wires
+        length = self._codec.encode(vector)
+        message = wires.message(length)
+        tag = 0 if meter.meeting == NO_MEETING else max(meter.meeting - meter.rounds, 0)
+        send = wires.send if length <= wires.eager_bytes else wires.start_send
+
+        wires.start_receives()
+        sends = []
+        for peer in wires.peers:
+            meter.waiting_for = peer
+            sends.append(send(message, peer, tag))
+        for index, peer in enumerate(wires.peers):
+            meter.waiting_for = peer
+            wires.waits[index](wires.status)
+            self._lengths[index] = wires.status.count
+            if wires.status.tag:
+                meter.meeting = min(meter.meeting, meter.rounds + wires.status.tag)
+        for peer, request in zip(wires.peers, sends, strict=True):
+            if request is not None:
+                meter.waiting_for = peer
+                request.Wait()
+        meter.waiting_for = NOBODY
+
+        meter.rounds += 1
+        meter.bytes_per_edge += length
+        meter.coordinates_per_edge += self._u.size
+        self._codec.disagreement(wires.inbox, self._lengths, wires.weights, self._u)
+        return self._u
