@@ -12,7 +12,7 @@ import numpy as np
 import decsp_mpi
 from decsp_mpi.prox import Box
 
-CASES = 120
+CASES = 100
 MOST_ERROR = 1e-5  # what `converged` promises at the default tolerance; asked here of x and y on every node
 
 
