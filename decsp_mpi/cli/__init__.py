@@ -24,6 +24,7 @@ COMMANDS = {
     "doctor": "check MPI and this machine",
 }
 BAD_INPUT = 2
+_WITHOUT_MPI = ("show", "plot", "predict", "study")  # One rank of a job may run these alone.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -45,7 +46,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser.parse_args(words or ["--help"])
         return arguments.run(arguments)
     except InputError as error:
-        _report_once(error)
+        if words and words[0] in _WITHOUT_MPI:
+            _report(error)
+        else:
+            _report_once(error)
         return BAD_INPUT
     except KeyboardInterrupt:
         return 130
@@ -67,6 +71,10 @@ def _parser(chosen: str) -> _Parser:
     return parser
 
 
+def _report(error: InputError) -> None:
+    print(f"decsp: error: {error}", file=sys.stderr, flush=True)
+
+
 def _report_once(error: InputError) -> None:
     """The first rank to fail makes the launcher kill the others, so all wait until rank 0 has spoken."""
     processes, rank = launched()
@@ -74,7 +82,7 @@ def _report_once(error: InputError) -> None:
     if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
         processes, rank = mpi.COMM_WORLD.size, mpi.COMM_WORLD.rank
     if rank == 0:
-        print(f"decsp: error: {error}", file=sys.stderr, flush=True)
+        _report(error)
     if processes > 1:
         from decsp_mpi.network.world import World
 
