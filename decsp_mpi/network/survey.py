@@ -22,6 +22,7 @@ from decsp_mpi.compression import make_codec
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.exchange import Exchange, Link
 from decsp_mpi.network.graph import named_graph
+from decsp_mpi.network.jobs import usable_cores
 from decsp_mpi.network.launcher import library_name
 from decsp_mpi.network.watchdog import Watchdog
 from decsp_mpi.network.world import World
@@ -50,7 +51,7 @@ class Survey(TypedDict):
 
 def describe_rank() -> Rank:
     """This process. It does not start MPI."""
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    cores = usable_cores()
     return Rank(
         host=socket.gethostname(),
         cores=sorted(cores),

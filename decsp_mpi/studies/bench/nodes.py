@@ -7,10 +7,11 @@ import time
 from typing import Any
 
 from decsp_mpi import RobustLogistic, load_data, solve
+from decsp_mpi.network.jobs import usable_cores
 from decsp_mpi.network.world import World
 from decsp_mpi.problems.constants import Curvature
 from decsp_mpi.studies.bench import model
-from decsp_mpi.studies.bench.harness import Figure, Options, brief, cores, on_ranks, peak_memory
+from decsp_mpi.studies.bench.harness import Figure, Options, brief, on_ranks, peak_memory
 
 _TOPOLOGIES = ("torus", "ring")
 _ROWS_A_NODE, _FEATURES = 240, 122
@@ -59,7 +60,7 @@ def _expected_rounds(run: dict[str, Any], topology: str, nodes: int) -> float:
 def _costs(options: Options) -> dict[str, Any]:
     with World() as world:
         data = load_data(f"synthetic:{_ROWS_A_NODE * world.size}x{_FEATURES}")
-        problem, share_of_a_core = RobustLogistic(data, lam=1.0), min(cores() / world.size, 1)
+        problem, share_of_a_core = RobustLogistic(data, lam=1.0), min(len(usable_cores()) / world.size, 1)
         solve(problem, rounds=0)  # Imports and connections are not the set-up's cost.
         world.barrier()
         began = time.perf_counter()
