@@ -6,48 +6,27 @@ The names in `__all__` and the module `decsp_mpi.prox` are the public interface.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from decsp_mpi.network import exits as _exits
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from decsp_mpi import prox
     from decsp_mpi.compression import Compressor, Quantizer, RandomK, check_compressor
+    from decsp_mpi.data.loading import load_data, local_data
     from decsp_mpi.data.shard import Shard
+    from decsp_mpi.engine.solve import solve
     from decsp_mpi.errors import InputError
     from decsp_mpi.methods.base import Method
     from decsp_mpi.methods.node import Node
+    from decsp_mpi.network.launch import launch
     from decsp_mpi.problems.auc import AucMaximization
     from decsp_mpi.problems.base import Problem
     from decsp_mpi.problems.checks import check_gradient, check_prox
     from decsp_mpi.problems.constants import Constants
     from decsp_mpi.problems.logistic import RobustLogistic
     from decsp_mpi.problems.quadratic import QuadraticGame
-    from decsp_mpi.runtime.loading import load_data, local_data
-    from decsp_mpi.runtime.result import Result, load_result
-    from decsp_mpi.runtime.solve import solve
-
-__all__ = [
-    "AucMaximization",
-    "Compressor",
-    "Constants",
-    "InputError",
-    "Method",
-    "Node",
-    "Problem",
-    "QuadraticGame",
-    "Quantizer",
-    "RandomK",
-    "Result",
-    "RobustLogistic",
-    "Shard",
-    "check_compressor",
-    "check_gradient",
-    "check_prox",
-    "load_data",
-    "load_result",
-    "local_data",
-    "prox",
-    "solve",
-]
+    from decsp_mpi.results.result import Result, load_result
 
 # Names load on first use, so that the command line can limit BLAS threads before NumPy starts them.
 _HOMES = {
@@ -56,16 +35,20 @@ _HOMES = {
     "errors": ("InputError",),
     "methods.base": ("Method",),
     "methods.node": ("Node",),
+    "network.launch": ("launch",),
     "problems.auc": ("AucMaximization",),
     "problems.base": ("Problem",),
     "problems.checks": ("check_gradient", "check_prox"),
     "problems.constants": ("Constants",),
     "problems.logistic": ("RobustLogistic",),
     "problems.quadratic": ("QuadraticGame",),
-    "runtime.loading": ("load_data", "local_data"),
-    "runtime.result": ("Result", "load_result"),
-    "runtime.solve": ("solve",),
+    "data.loading": ("load_data", "local_data"),
+    "results.result": ("Result", "load_result"),
+    "engine.solve": ("solve",),
 }
+__all__ = sorted(["prox", *(name for names in _HOMES.values() for name in names)])
+
+_exits.guard_exit()  # on import, because a rank may fail before it calls anything here
 
 
 def __getattr__(name: str) -> Any:

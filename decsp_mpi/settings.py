@@ -2,102 +2,110 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from numbers import Integral, Real
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from decsp_mpi import options as o
 from decsp_mpi.errors import InputError
+from decsp_mpi.options import FILE, SWITCH, TEXT, Pair, Values
 
-Pair = tuple[float, float]  # One value for x, and one for y.
+MAY_CHANGE = "may change"  # on resuming; every other option must be repeated
+ROOT_ONLY = "root only"  # rank 0's value counts; every other option must be the same on all ranks
+TUNABLE = "tunable"  # refused unless it is among the method's `tunables`
 
-CHOICES = {
-    "steps": ("auto", "theory", "paper"),
-    "coding": ("fixed", "entropy"),
-    "init": ("zero", "random"),
-    "sampling": ("uniform", "lipschitz"),
-}
-MOST_LOCAL_STEPS = 100_000
+_network = partial(o.option, "network and compression")
+_steps = partial(o.option, "steps")
+_output = partial(o.option, "stopping and output")
+_BITS, _SECONDS = Values(parse=o.number_or_word), o.amount("SECONDS")
+_PROBABILITY = Values("P", float, "above 0, at most 1", partial(o.is_positive, most=1))
+_FAILURES = Values(
+    "P",
+    float,
+    "0 or more and below 1, or a function",
+    lambda p: callable(p) or p == 0 or (o.is_positive(p) and p < 1),
+)
+_START = Values(
+    "FILE",
+    str,
+    "a result's file, a Result, or a pair (x, y)",
+    lambda start: (
+        len(start) == 2
+        if isinstance(start, tuple | list)
+        else isinstance(start, str | os.PathLike) or hasattr(start, "stop_reason")
+    ),
+)
+_ASSIGNMENTS = Values("NAME=VALUE", o.assignment, action="append")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """None leaves a value to the method. The codec checks its own fields, and the graph its own."""
 
-    topology: str | os.PathLike[str] = "torus"
-    weights: Any = None
-    bits: float | str | None = None
-    coding: str = "fixed"
-    block: int | None = None
-    compressor: Any = None
-    steps: str = "auto"
-    step: float | Pair | None = None
-    gamma: float | Pair | None = None
-    alpha: float | Pair | None = None
-    ref_prob: float | None = None
-    local_steps: int | str = 1
-    sampling: str = "uniform"
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    init: str = "zero"
-    seed: int = 0
-    rounds: int | None = None
-    tol: float | None = None
-    monitor_every: int | None = None
-    reference: Any = None
-    out: str | os.PathLike[str] | None = None
-    overwrite: bool = False
-    resume: bool = False
-    checkpoint_every: float | None = None
-    time_limit: float | None = None
-    hang_timeout: float = 600.0
+    topology: str | os.PathLike[str] = _network(
+        "torus", TEXT, "torus (the default), torus:RxC, ring, complete, exponential, or an edge-list file"
+    )
+    weights: Any = _network(None, FILE, "your own matrix W, as text or .npy")
+    link_failures: Any = _network(0.0, _FAILURES, "the chance that an edge is silent in a round", TUNABLE)
+    bits: float | str | None = _network(None, _BITS, "1 to 32 (default 4), auto, none (float64) or float32")
+    coding: str = _network("fixed", o.one_of("fixed", "entropy"), "entropy takes fewer bytes, and more time")
+    block: int | None = _network(None, Values("N", int), "one scale for every N coordinates")
+    compressor: Any = _network(None, TEXT, "random-k:K, top-k:K or module:object, for the quantizer")
+
+    steps: str = _steps("auto", o.one_of("auto", "plain", "theory", "paper"), "the step rule (default auto)")
+    step: float | Pair | None = _steps(None, o.positive_pair("S"), "the step size, by hand", TUNABLE)
+    gamma: float | Pair | None = _steps(None, o.positive_pair("G"), "the consensus step, by hand", TUNABLE)
+    alpha: float | Pair | None = _steps(None, o.positive_pair("A", 1), "the step of H, by hand", TUNABLE)
+    ref_prob: float | None = _steps(None, _PROBABILITY, "of a new reference point (1 / batches)", TUNABLE)
+    local_steps: int | str | None = _steps(
+        None, o.count(1, 100_000, "auto"), "a round (default 1), or auto", TUNABLE
+    )
+    sampling: str = _steps("uniform", o.one_of("uniform", "lipschitz"), "how batches are drawn", TUNABLE)
+    metric: int | str = _steps(
+        "auto", o.count(1, 1000, "auto", "none", "diagonal", "full"), "auto, none, diagonal, a rank, or full"
+    )
+    momentum: str = _steps("auto", o.one_of("auto", "none"), "none switches it off")
+    parameters: Mapping[str, float] = _steps(dict, _ASSIGNMENTS, "a method's own parameter")
+    init: str = _steps("zero", o.one_of("zero", "random"), "the start (default zero)")
+    start: Any = _steps(None, _START, "start from this result's x and y", MAY_CHANGE, ROOT_ONLY)
+    seed: int = _steps(0, o.count(), "the same seed and ranks give the same bits (default 0)")
+
+    rounds: int | None = _output(None, o.count(0, 2**62), "the most rounds", MAY_CHANGE)
+    tol: float | None = _output(None, o.amount("TOL"), "the residual to stop at; 0: all rounds", MAY_CHANGE)
+    monitor_every: int | None = _output(None, o.count(), "rounds between trace rows; 0: only neighbours talk")
+    reference: Any = _output(None, Values("solve|FILE"), "adds the distance from the answer to the trace")
+    out: str | os.PathLike[str] | None = _output(None, FILE, "the result (default: a new name)", MAY_CHANGE)
+    overwrite: bool = _output(False, SWITCH, "replace --out if it exists", MAY_CHANGE, ROOT_ONLY)
+    resume: bool = _output(False, SWITCH, "continue --out if it exists, or else start it", MAY_CHANGE)
+    checkpoint_every: float | None = _output(None, _SECONDS, "default 120; 0: never", MAY_CHANGE, ROOT_ONLY)
+    time_limit: float | None = _output(None, _SECONDS, "then save, and exit with 75", MAY_CHANGE, ROOT_ONLY)
+    hang_timeout: float = _output(
+        600.0, _SECONDS, "end a job that stands still (default 600; 0: never)", MAY_CHANGE, ROOT_ONLY
+    )
+    survive: bool = _output(
+        False, SWITCH, "go on when ranks die (mpirun --with-ft ulfm)", MAY_CHANGE, ROOT_ONLY
+    )
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            self._require(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
-        for name in ("seed", "rounds", "monitor_every"):
-            value = getattr(self, name)
-            self._require(name, value is None or _is_count(value, 0, 2**62), "a whole number, 0 or more")
-        for name in ("tol", "checkpoint_every", "time_limit", "hang_timeout"):
-            value = getattr(self, name)
-            self._require(name, value is None or value == 0 or _is_positive(value), "a number, 0 or more")
-        for name, most in (("step", math.inf), ("gamma", math.inf), ("alpha", 1.0)):
-            value = getattr(self, name)
-            pair = value if isinstance(value, tuple | list) else (value, value)
-            valid = value is None or (len(pair) == 2 and all(_is_positive(part, most) for part in pair))
-            self._require(name, valid, f"above 0{' and at most 1' * (most == 1)}, or two such (x and y)")
-        self._require(
-            "ref_prob", self.ref_prob is None or _is_positive(self.ref_prob, 1), "above 0, at most 1"
-        )
-        self._require(
-            "local_steps",
-            self.local_steps == "auto" or _is_count(self.local_steps, 1, MOST_LOCAL_STEPS),
-            f"auto, or a whole number from 1 to {MOST_LOCAL_STEPS}",
-        )
+        object.__setattr__(self, "parameters", dict(self.parameters or ()))
+        o.check_values(self)
         if self.out is None and (self.resume or self.checkpoint_every):
             raise InputError("--resume and --checkpoint-every need --out, the file that holds the run")
         if self.resume and self.overwrite:
             raise InputError("--resume continues --out and --overwrite replaces it; give one of them")
 
-    def _require(self, name: str, valid: bool, wanted: str) -> None:
-        if not valid:
-            raise InputError(f"{flag(name)} is {getattr(self, name)!r}, but it must be {wanted}")
+    @property
+    def needs_constants(self) -> bool:
+        """Whether the steps come from the problem's proven constants, and not from measurements."""
+        return self.steps in ("theory", "paper")
 
+    @property
+    def set_by_hand(self) -> list[str]:
+        """The flags by which the user chose the steps."""
+        return [o.flag(name) for name in ("step", "gamma", "alpha") if getattr(self, name) is not None]
 
-def flag(name: str) -> str:
-    """The command line's spelling of a field."""
-    return "--set" if name == "parameters" else "--" + name.replace("_", "-")
-
-
-def as_pair(value: float | Pair) -> Pair:
-    x, y = value if isinstance(value, tuple | list) else (value, value)
-    return float(x), float(y)
-
-
-def _is_count(value: Any, least: int, most: int) -> bool:
-    return isinstance(value, Integral) and least <= int(value) <= most
-
-
-def _is_positive(value: Any, most: float = math.inf) -> bool:
-    return isinstance(value, Real) and math.isfinite(value) and 0 < float(value) <= most
+    @property
+    def steps_may_shrink(self) -> bool:
+        return not (self.needs_constants or self.set_by_hand)

@@ -2,7 +2,7 @@
 # Sourced by local.sh, test.sh and .ci/run. It installs this checkout into a venv, and sets up MPI for one
 # machine. PYTHON chooses the interpreter that makes the venv.
 
-checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+checkout=$(cd -P "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 sources=(decsp_mpi MANIFEST.in README.md pyproject.toml setup.cfg setup.py)
 
 # Allow root, and more ranks than cores. Each MPI ignores the other's variables. What you have set stays.
@@ -22,12 +22,14 @@ list_sources() {
     find "${sources[@]}" -type f ! -name '*.pyc' ! -name '*.so' -print0 | LC_ALL=C sort -z
 }
 
-# Changes whenever a build would: with the sources, the Python version, or the arrival of a C compiler.
+# Changes whenever a build would: with the sources, the Python version, or the arrival of a C compiler or of
+# Python's headers.
 build_key() (
     cd "$checkout" || exit
     {
         list_sources | xargs -0 cksum
         "$1" --version
+        "$1" -c 'import os, sysconfig; print(os.path.exists(sysconfig.get_path("include") + "/Python.h"))'
         command -v "${CC:-cc}" gcc || true
     } | cksum | tr ' ' -
 )

@@ -1,18 +1,18 @@
 #!/bin/bash
-# sbatch [SLURM OPTIONS] launch/slurm-mpirun.sbatch METHOD [OPTIONS]
+# sbatch --ntasks=RANKS [SLURM OPTIONS] launch/slurm-mpirun.sbatch METHOD [OPTIONS]
 #
 # For a site whose srun cannot start your MPI. Otherwise it acts as slurm-srun.sbatch does.
 # Submit it with your MPI module loaded and your venv active, or add those two lines below.
 #
 #SBATCH --job-name=decsp
-#SBATCH --ntasks=20
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
 # The warning comes to this script, and a shell acts on a signal only while it is in `wait`.
-mpirun -n "$SLURM_NTASKS" python -m decsp_mpi run --out "decsp-$SLURM_JOB_ID.h5" --resume "$@" &
+# It is mpiexec because Intel's mpirun does not pass the signal on. With no count, it fills the allocation.
+mpiexec ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} python -m decsp_mpi run --out "decsp-$SLURM_JOB_ID.h5" --resume "$@" &
 launcher=$!
 trap 'kill -USR1 "$launcher"' USR1
 while kill -0 "$launcher" 2>/dev/null; do wait "$launcher"; done

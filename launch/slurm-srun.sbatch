@@ -1,20 +1,21 @@
 #!/bin/bash
-# sbatch [SLURM OPTIONS] launch/slurm-srun.sbatch METHOD [OPTIONS]
+# sbatch --ntasks=RANKS [SLURM OPTIONS] launch/slurm-srun.sbatch METHOD [OPTIONS]
 #
 # Two minutes before the time limit the run saves and stops. The job then requeues itself, and goes on.
 # Submit it with your MPI module loaded and your venv active, or add those two lines below.
 #
 #SBATCH --job-name=decsp
-#SBATCH --ntasks=20
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-# Open MPI needs pmix, and MPICH pmi2. `srun --mpi=list` shows what your Slurm has.
+# Unless you choose one, it takes the entry of `srun --mpi=list` that suits your MPI.
+plugin=${SLURM_MPI_TYPE:-$(python -m decsp_mpi.network.slurm)} || exit 2
+
 # --wait ends the job 30 s after any rank has gone. --kill-on-bad-exit would do so at once, but would also
 # kill ranks that are about to exit with 75, and so hide that status.
-srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=0 --wait=30 \
+srun --mpi="$plugin" --kill-on-bad-exit=0 --wait=30 \
     python -m decsp_mpi run --out "decsp-$SLURM_JOB_ID.h5" --resume "$@"
 status=$?
 

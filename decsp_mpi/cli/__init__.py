@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from decsp_mpi import __version__
 from decsp_mpi.errors import InputError
+from decsp_mpi.network.exits import promise_common_status
 from decsp_mpi.network.launcher import launched
 
 COMMANDS = {
@@ -20,11 +21,12 @@ COMMANDS = {
     "plot": "draw the convergence of results",
     "predict": "score the rows of a file with a result",
     "study": "repeat the paper's comparisons",
+    "findings": "write one page from several studies",
     "bench": "measure speed, as ratios",
     "doctor": "check MPI and this machine",
 }
 BAD_INPUT = 2
-_WITHOUT_MPI = ("show", "plot", "predict", "study")  # One rank of a job may run these alone.
+_WITHOUT_MPI = ("show", "plot", "predict", "study", "findings")  # One rank of a job may run these alone.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -41,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # Or every rank would start a thread a core.
+    promise_common_status()
     try:
         parser = _parser(words[0] if words else "")
         arguments = parser.parse_args(words or ["--help"])

@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 import importlib
 import json
+from dataclasses import fields
 
+from decsp_mpi.bench import BENCHMARKS
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.launcher import launched
-from decsp_mpi.studies.bench import BENCHMARKS
 
 _INSIDE_A_JOB = ("round", "callback")
 
@@ -17,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "benchmarks:\n" + "\n".join(f"  {name:<10}{what}" for name, what in BENCHMARKS.items())
     parser.add_argument("names", nargs="*", metavar="NAME", help="benchmarks, or all (default: round)")
-    parser.add_argument("--data", default="synthetic", help="for round, callback and startup")
+    parser.add_argument("--data", default="synthetic", help="for race, round, callback and startup")
+    parser.add_argument("--positive", metavar="LABEL", help="for race, as in a run")
+    parser.add_argument("--scale", choices=["standard", "maxabs"], help="for race, as in a run")
     parser.add_argument("--ranks", type=int, default=20, metavar="N", help="for those (default 20)")
     parser.add_argument(
         "--repeats", type=int, default=5, metavar="N", help="turns for each contestant (default 5)"
@@ -27,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from decsp_mpi.studies.bench.harness import Options
+    from decsp_mpi.bench.harness import Options
 
     names = list(BENCHMARKS) if "all" in arguments.names else arguments.names or ["round"]
     processes, rank = launched()
@@ -39,11 +42,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.ranks < 2 or arguments.repeats < 1:
         raise InputError("--ranks must be 2 or more, and --repeats 1 or more")
 
-    options = Options(arguments.data, arguments.ranks, arguments.repeats, arguments.quick)
+    options = Options(**{one.name: getattr(arguments, one.name) for one in fields(Options)})
     for name in names:
         if rank == 0 and not arguments.json:
             print(f"{name}: {BENCHMARKS[name]}", flush=True)
-        figures = importlib.import_module(f"decsp_mpi.studies.bench.{name}").measure(options)
+        figures = importlib.import_module(f"decsp_mpi.bench.{name}").measure(options)
         for figure in figures if rank == 0 else ():
             value = f"{figure.value:,.0f}" if figure.value >= 1000 else f"{figure.value:.3g}"
             line = f"  {figure.name:<52}{value:>10}   {figure.detail}"

@@ -15,17 +15,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from decsp_mpi.cli.report import size
+from decsp_mpi.engine.terminal import size
 from decsp_mpi.errors import InputError
 from decsp_mpi.network import jobs
-from decsp_mpi.network.launcher import launched, library_name
+from decsp_mpi.network.jobs import SHARED_MEMORY
+from decsp_mpi.network.launcher import launched, library_name, loaded_library
 from decsp_mpi.network.survey import (
     PING_BYTES,
-    SHARED_MEMORY,
     Rank,
     Survey,
     describe_rank,
-    loaded_library,
     survey,
 )
 from decsp_mpi.network.world import World
@@ -94,9 +93,11 @@ def examine_ranks(ranks: list[Rank]) -> Iterator[Finding]:
     text = _grouped({rank["host"]: rank["software"] for rank in ranks})
     yield Finding("software", text, remedy * (len(software) > 1), fatal=True)
 
-    slow = {rank["host"]: rank["kernels"] for rank in ranks if rank["kernels"] != "compiled"}
-    remedy = "rounds take several times longer. Unset DECSP_KERNELS, or install a C compiler and reinstall"
-    yield Finding("kernels", _grouped(slow) if slow else "compiled", remedy * bool(slow))
+    if slow := [rank for rank in ranks if rank["kernels"] != "compiled"]:
+        text = _grouped({rank["host"]: rank["kernels"] for rank in slow})
+        yield Finding("kernels", text, f"rounds take several times longer. {slow[0]['kernels_remedy']}")
+    else:
+        yield Finding("kernels", "compiled")
 
     host = min(hosts, key=lambda name: hosts[name][0]["shared_memory"] / len(hosts[name]))
     free, wanted = hosts[host][0]["shared_memory"], _SHARED_MEMORY_A_RANK * len(hosts[host])
@@ -111,6 +112,9 @@ def _examine_machine(planned: int, timeout: float) -> Iterator[Finding]:
     if library.remedy:
         return
     yield from _examine_launcher(timeout)
+    if library.text.startswith("Intel"):
+        remedy = "start jobs with mpiexec, or a run cannot save before the scheduler's time limit"
+        yield Finding("signals", "Intel MPI's mpirun does not pass SIGUSR1 on to the ranks", remedy)
     allowed = {"OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"} <= os.environ.keys()
     if os.geteuid() == 0 and library.text.startswith("Open MPI") and not allowed:
         remedy = "use another user, or set OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
@@ -118,10 +122,10 @@ def _examine_machine(planned: int, timeout: float) -> Iterator[Finding]:
     try:
         yield from examine_ranks([describe_rank()] * planned)
     except InputError as error:
-        yield _fault("kernels", error)
+        yield saddle_fault("kernels", error)
 
 
-def _fault(topic: str, error: InputError) -> Finding:
+def saddle_fault(topic: str, error: InputError) -> Finding:
     cause, *remedy = re.split(r"[.;] ", str(error), maxsplit=1)
     return Finding(topic, cause, "".join(remedy) or "see above", fatal=True)
 
@@ -130,7 +134,7 @@ def _library() -> Finding:
     try:
         name = library_name()
     except InputError as error:
-        return _fault("library", error)
+        return saddle_fault("library", error)
     return Finding("library", ", ".join(filter(None, [name, loaded_library("libmpi")])))
 
 
@@ -139,7 +143,7 @@ def _examine_launcher(timeout: float) -> Iterator[Finding]:
     try:
         own = jobs.find_launcher()
     except InputError as error:
-        yield _fault("launcher", error)
+        yield saddle_fault("launcher", error)
         return
     on_path = shutil.which("mpirun") or shutil.which("mpiexec")
     launcher = on_path or own
@@ -151,7 +155,8 @@ def _examine_launcher(timeout: float) -> Iterator[Finding]:
     except (OSError, subprocess.TimeoutExpired) as error:
         found, complaint = None, str(error)
     if found is None or len(found["ranks"]) != _TRIAL_RANKS:
-        remedy = f"use {shlex.quote(own)}" if own != launcher else "use the mpirun of the library above"
+        is_own = os.path.realpath(own) == os.path.realpath(launcher)
+        remedy = "use the mpirun of the library above" if is_own else f"use {shlex.quote(own)}"
         if "belongs to another MPI" in complaint:
             yield Finding("launcher", f"{named}, belongs to another MPI", remedy, fatal=True)
         else:

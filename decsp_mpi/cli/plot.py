@@ -7,9 +7,10 @@ import os
 from pathlib import Path
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.studies.curves import X_TITLES, Y_TITLES, curves_csv
-from decsp_mpi.studies.figure import FORMATS, draw
-from decsp_mpi.studies.files import write_whole
+from decsp_mpi.figures.curves import curves_csv
+from decsp_mpi.figures.figure import FORMATS, draw
+from decsp_mpi.figures.files import write_whole
+from decsp_mpi.results.plotting import X_TITLES, Y_TITLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from decsp_mpi.runtime.result import load_result
-    from decsp_mpi.studies.grouping import curves_from
+    from decsp_mpi.figures.grouping import curves_from
+    from decsp_mpi.results.result import load_result
 
     x = list(dict.fromkeys(name.strip() for name in arguments.x.split(",")))
     if not set(x) <= set(X_TITLES):

@@ -12,11 +12,13 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from decsp_mpi.cli.data_options import add_reading_options, data_options
+from decsp_mpi.cli.flags import add_flags, from_flags
+from decsp_mpi.data.options import TRAINING, DataOptions
 from decsp_mpi.errors import InputError
+from decsp_mpi.options import declared
 
 if TYPE_CHECKING:
-    from decsp_mpi.runtime.prediction import Prediction
+    from decsp_mpi.results.prediction import Prediction
 
 _CAPTIONS = {
     "accuracy": "accuracy",
@@ -38,18 +40,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON line")
     parser.add_argument("--positive", metavar="LABEL", help="this file's +1 class, if not training's")
     parser.add_argument("--seed", type=int, help="of synthetic data (default: training's)")
-    add_reading_options(parser, training=False)
+    add_flags(parser, DataOptions, leaving_out=["source", "positive", *declared(DataOptions, TRAINING)])
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from decsp_mpi.runtime.prediction import Classifier, predict
-    from decsp_mpi.runtime.result import load_result
+    from decsp_mpi.results.prediction import Classifier, predict
+    from decsp_mpi.results.result import load_result
 
     out = _output_path(arguments)
     result = load_result(arguments.result)
     if arguments.seed is None:
         arguments.seed = result.config.get("seed")
-    prediction = predict(Classifier.from_result(result), data_options(arguments), _tell)
+    prediction = predict(
+        Classifier.from_result(result), from_flags(DataOptions, arguments, source=arguments.data), _tell
+    )
     for notice in prediction.notices:
         _tell(f"Note: {notice}")
     _write(prediction, out)
@@ -77,7 +81,7 @@ def _output_path(arguments: argparse.Namespace) -> Path:
 
     out = Path(os.path.expanduser(arguments.out))
     if os.path.exists(out):
-        inputs = map(os.path.expanduser, (arguments.result, arguments.data))
+        inputs = map(os.path.expanduser, (arguments.result, arguments.data, arguments.labels or ""))
         if any(os.path.exists(path) and out.samefile(path) for path in inputs):
             raise InputError(f"--out {out} is an input of this command; choose another name")
         if not out.is_file():
@@ -91,13 +95,14 @@ def _output_path(arguments: argparse.Namespace) -> Path:
 
 def _as_text(label: str) -> str:
     """A spreadsheet would run `=1+1` and turn `1-2` into a date, unless an apostrophe comes first."""
-    return label if label[:1].isalpha() or re.fullmatch(_PLAIN_NUMBER, label) else f"'{label}"
+    return label if not label or label[:1].isalpha() or re.fullmatch(_PLAIN_NUMBER, label) else f"'{label}"
 
 
 def _write(prediction: Prediction, out: Path) -> None:
     columns = {"predicted": prediction.predicted}
     if prediction.labels is not None:
         columns["label"] = prediction.labels
+    numbers = {} if prediction.rows is None else {"row": prediction.rows.tolist()}
     cells = {label: _as_text(label) for column in columns.values() for label in set(column)}
     spelled = "".join(cells)
     encoding = "utf-8" if spelled.isascii() else "utf-8-sig"  # Excel needs the mark to read UTF-8.
@@ -112,9 +117,9 @@ def _write(prediction: Prediction, out: Path) -> None:
                     lineterminator="\n",
                     quoting=csv.QUOTE_NONNUMERIC if splits_elsewhere else csv.QUOTE_MINIMAL,
                 )
-                writer.writerow(["score", *columns])
+                writer.writerow(["score", *columns, *numbers])
                 texts = (map(cells.__getitem__, column) for column in columns.values())
-                writer.writerows(zip(prediction.scores.tolist(), *texts, strict=True))
+                writer.writerows(zip(prediction.scores.tolist(), *texts, *numbers.values(), strict=True))
             scratch.replace(out)
         finally:
             scratch.unlink(missing_ok=True)

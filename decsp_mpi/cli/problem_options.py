@@ -9,18 +9,19 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import decsp_mpi
-from decsp_mpi.cli.data_options import data_options
+from decsp_mpi.cli.flags import from_flags
 from decsp_mpi.cli.plugins import load_object
+from decsp_mpi.data import memory
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
-from decsp_mpi.settings import flag
+from decsp_mpi.options import flag
 
 if TYPE_CHECKING:
     from decsp_mpi.network.world import World
     from decsp_mpi.problems.base import Problem
 
 _BUILT_IN = {"robust-logistic": "RobustLogistic", "auc": "AucMaximization", "quadratic": "QuadraticGame"}
-_PARAMETERS = {
+PARAMETERS = {
     "lam": (float, "the weight of |x|^2 / 2 (default 10; 0.001 for auc)"),
     "beta": (float, "the weight of -|y|^2 / 2 (default 10)"),
     "radius_x": (float, "of the ball for x (default 100; none for quadratic)"),
@@ -41,28 +42,28 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         default="robust-logistic",
         help="robust-logistic (the default), auc, quadratic or module:callable",
     )
-    for name, (kind, meaning) in _PARAMETERS.items():
+    for name, (kind, meaning) in PARAMETERS.items():
         add(flag(name), type=kind, metavar="N" if kind is int else "X", help=meaning)
 
 
 def build_problem(world: World, arguments: argparse.Namespace, notify: Callable[[str], None]) -> Problem:
     """Call the problem's maker with those of comm, rank, nodes, seed, data and the flags that it names."""
     name = arguments.problem
-    with world.together():
+    with world.sharing_errors():
         make = getattr(decsp_mpi, _BUILT_IN[name]) if name in _BUILT_IN else load_object("--problem", name)
         if not callable(make):
             raise InputError(f"--problem {name} must be a function that returns a decsp_mpi.Problem")
         wanted = inspect.signature(make).parameters
-        given = {key: value for key in _PARAMETERS if (value := getattr(arguments, key)) is not None}
+        given = {key: value for key in PARAMETERS if (value := getattr(arguments, key)) is not None}
         for unused in sorted(given.keys() - wanted.keys()):
             raise InputError(f"--problem {name} has no use for {flag(unused)}; leave it out")
-        options = data_options(arguments)
-        if "data" not in wanted and options != DataOptions(seed=arguments.seed):
+        options = from_flags(DataOptions, arguments)
+        if "data" not in wanted and options != DataOptions(seed=options.seed):
             raise InputError(f"--problem {name} reads no data; leave out --data and its options")
         offered: dict[str, Any] = {
             "rank": world.rank,
             "nodes": world.size,
-            "seed": arguments.seed,
+            "seed": options.seed,
             "data": None,
         }
         offered |= {"comm": world.mpi.COMM_WORLD, **given}
@@ -74,12 +75,19 @@ def build_problem(world: World, arguments: argparse.Namespace, notify: Callable[
                 )
 
     if "data" in wanted:
-        from decsp_mpi.runtime.loading import load_shard
+        from decsp_mpi.data.loading import load_shard
 
-        offered["data"] = data = load_shard(world, replace(options, unit_rows=name == "auc"), notify)
+        is_heavy = name == "robust-logistic" and getattr(arguments, "method", "cdpsvrg") in (
+            "crdpsg",
+            "cdpsvrg",
+            "cdpssg",
+        )
+        feature_bytes = memory.USUAL_FEATURE_BYTES if is_heavy else memory.LEAST_FEATURE_BYTES
+        data = load_shard(world, replace(options, unit_rows=name == "auc"), notify, feature_bytes)
+        offered["data"] = data
         for notice in data.notices:
             notify(f"Note: {notice}")
-    with world.together():
+    with world.sharing_errors():
         problem = make(**{key: value for key, value in offered.items() if key in wanted})
     if name in _BUILT_IN and problem.batches < given.get("batches", wanted["batches"].default):
         notify(f"Note: the smallest node has {problem.batches} rows, so each node uses that many batches")

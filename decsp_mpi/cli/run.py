@@ -6,16 +6,27 @@ import argparse
 import os
 import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from decsp_mpi.cli.data_options import add_data_options
+from decsp_mpi.cli.advice import better_command
+from decsp_mpi.cli.flags import add_flags, from_flags
 from decsp_mpi.cli.plugins import load_object
 from decsp_mpi.cli.problem_options import add_problem_options, build_problem
-from decsp_mpi.cli.report import Terminal, print_summary
-from decsp_mpi.cli.run_options import add_run_options, settings_from
+from decsp_mpi.cli.report import print_summary
+from decsp_mpi.compression import names_built_in
+from decsp_mpi.data.options import DataOptions
+from decsp_mpi.engine.alarms import Signals
+from decsp_mpi.engine.terminal import Terminal
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import METHODS, built_in_method
+from decsp_mpi.network import tolerance
 from decsp_mpi.network.launcher import start_mpi
-from decsp_mpi.runtime.alarms import Signals
+from decsp_mpi.settings import Settings
+
+if TYPE_CHECKING:
+    from decsp_mpi.network.world import World
 
 EXIT_STATUS = {"converged": 0, "rounds": 0, "stalled": 3, "diverged": 3, "signal": 75, "time_limit": 75}
 
@@ -23,8 +34,10 @@ EXIT_STATUS = {"converged": 0, "rounds": 0, "stalled": 3, "diverged": 3, "signal
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("method", metavar="METHOD", help=f"{', '.join(METHODS)}, or module:class")
     add_problem_options(parser)
-    add_data_options(parser)
-    add_run_options(parser)
+    add_flags(parser, DataOptions)
+    add_flags(parser, Settings)
+    parser.add_argument("--json", action="store_true", help="print the summary as one JSON line")
+    parser.add_argument("--quiet", action="store_true", help="no header and no progress")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -38,28 +51,54 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _solve(arguments: argparse.Namespace, started: float) -> int:
+    from decsp_mpi.engine import solve
     from decsp_mpi.network.world import World
-    from decsp_mpi.runtime import solve
-    from decsp_mpi.runtime.checkpoint import Store
+    from decsp_mpi.results.checkpoint import Store
 
     with World() as world:
-        terminal = Terminal(silent=not world.is_root, quiet=arguments.quiet)
+        terminal = Terminal(world, quiet=arguments.quiet)
         out = arguments.out or world.share(_new_name(arguments.method))
-        with world.together():
+        with world.sharing_errors():
             if arguments.resume and not arguments.out:
                 raise InputError("--resume needs --out, the file that holds the run")
             name = arguments.method
             method = load_object("the method", name) if ":" in name else built_in_method(name)
-            settings = settings_from(arguments, out=out)
-        with Store(world, settings) as store:
+            settings = from_flags(Settings, arguments, out=out, compressor=_compressor(arguments.compressor))
+            if settings.survive:  # before the data, too
+                tolerance.require(world.mpi)
+        with _explaining_memory(world), Store(world, settings) as store:
             earlier = store.claim()  # before the data, which may take long to load
+            if earlier and arguments.scale == "standard" and "center" not in earlier.preprocessing:
+                arguments.scale = "deviation"  # In format 1, no column of sparse data was centered.
             problem = build_problem(world, arguments, terminal.say)
             result = solve.run(world, problem, method, settings, store, earlier, terminal, started)
         if world.is_root:
             terminal.clear()
             print_summary(result, arguments.json)
-        world.barrier()
+            if advice := better_command(arguments, problem.data, result):
+                terminal.say(advice)
+        if not world.is_tolerant:  # Otherwise no rank's exit ends another, and a rank may be dead.
+            world.barrier()
     return EXIT_STATUS[result.stop_reason] if result.path else 2
+
+
+@contextmanager
+def _explaining_memory(world: World) -> Iterator[None]:
+    """The data's check knows only the least that a run needs."""
+    try:
+        yield
+    except MemoryError as cause:
+        error = InputError(
+            f"rank {world.rank} ran out of memory ({str(cause) or 'no size is given'}); "
+            "give each rank more, or use fewer features, rows or --batches"
+        )
+        world.abort(error)
+        raise error from None
+
+
+def _compressor(name: str | None) -> object:
+    found = load_object("--compressor", name) if name and not names_built_in(name) else name
+    return found() if isinstance(found, type) else found
 
 
 def _new_name(method: str) -> str:

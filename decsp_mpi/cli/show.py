@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from decsp_mpi.cli.report import header, print_summary
+from decsp_mpi.cli.report import print_summary
+from decsp_mpi.engine.terminal import header
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from decsp_mpi.runtime.result import load_result
+    from decsp_mpi.results.result import load_result
 
     result = load_result(arguments.result)
     if not arguments.json:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.compression.interface import Codec, CodecFacts, Compressor, Floats, Octets
+from decsp_mpi.compression.interface import CodecFacts, Compressor, Floats, Octets
 from decsp_mpi.compression.schemes import Scheme
 from decsp_mpi.compression.variance import probe_vectors, relative_error
 from decsp_mpi.errors import InputError, MessageError
 from decsp_mpi.kernels.fallback.codec import BaseCodec, spans
+from decsp_mpi.kernels.interface import Codec
 
 # A part's header is its length plus one. This one marks a part that held NaN or infinity, and has no bytes.
 _NOT_FINITE = 0

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from decsp_mpi.compression.custom import Custom
-from decsp_mpi.compression.interface import Codec, CodecFacts, Compressor
-from decsp_mpi.compression.schemes import Quantizer, RandomK, Scheme, Uncompressed
+from decsp_mpi.compression.interface import CodecFacts, Compressor
+from decsp_mpi.compression.schemes import Quantizer, RandomK, Scheme, TopK, Uncompressed
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import Codec
 
 _DEFAULT_BITS = 4
 _ITEMSIZES: dict[float | str, int] = {"none": 8, "float32": 4}
+_NAMED = {kind.name: kind for kind in (RandomK, TopK)}
 
 
 def make_codec(
@@ -25,7 +27,7 @@ def make_codec(
     """A codec for vectors of `parts` = (len x, len y), which are compressed apart and travel together.
 
     `bits` is a number from 1 to 32, "auto", "none" or "float32". `compressor` replaces the quantizer with
-    "random-k:K" or a `Compressor`. The codec has no state but that of `rng`.
+    "random-k:K", "top-k:K" or a `Compressor`. The codec has no state but that of `rng`.
     """
     return _scheme(bits, coding, block, compressor).codec(_sizes(parts), rng)
 
@@ -40,6 +42,11 @@ def describe_codec(
 ) -> CodecFacts:
     """The facts about the codec that `make_codec` gives for these arguments."""
     return _scheme(bits, coding, block, compressor).facts(_sizes(parts))
+
+
+def names_built_in(compressor: str) -> bool:
+    """Whether the text is for `make_codec` to read, and so is no module:object."""
+    return compressor.partition(":")[0] in _NAMED
 
 
 def _sizes(parts: tuple[int, int]) -> list[int]:
@@ -64,11 +71,12 @@ def _replacement(compressor: Compressor | str) -> Scheme:
     if isinstance(compressor, str):
         name, _, argument = compressor.partition(":")
         k = _parsed(argument)
-        if name != "random-k" or isinstance(k, str):
+        if name not in _NAMED or isinstance(k, str):
             raise InputError(
-                f"--compressor is {compressor!r}; give random-k:K, with K a count or a fraction below 1"
+                f"--compressor is {compressor!r}; give random-k:K or top-k:K, "
+                "with K a count or a fraction below 1"
             )
-        return RandomK(k)
+        return _NAMED[name](k)
     # Not isinstance: a user's subclass may have its own encode, which the fast path would skip.
     if type(compressor) is Quantizer or type(compressor) is RandomK:
         return compressor

@@ -7,13 +7,15 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.compression.interface import Codec, CodecFacts, Floats
+from decsp_mpi.compression.interface import CodecFacts, Floats
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import Codec
 
 
 class Scheme(ABC):
@@ -68,10 +70,9 @@ class Quantizer(BuiltIn):
             raise InputError(f"--block is {self.block!r}; give a whole number of coordinates, 1 or more")
 
     def codec(self, sizes: Sequence[int], rng: np.random.Generator) -> Codec:
-        module = kernels.load("codec")
+        module = kernels.load()
         kind = module.EntropyCodec if self.coding == "entropy" else module.FixedCodec
-        codec: Codec = kind([self._grid(size) for size in sizes], rng)
-        return codec
+        return kind([self._grid(size) for size in sizes], rng)
 
     def facts(self, sizes: Sequence[int]) -> CodecFacts:
         grids = [self._grid(size) for size in sizes]
@@ -90,31 +91,55 @@ class Quantizer(BuiltIn):
 
 
 @dataclass(frozen=True)
-class RandomK(BuiltIn):
+class Sparsifier(BuiltIn):
+    """Sends k of a part's d coordinates. `k` is a count, cut to d, or a fraction of d below 1."""
+
+    k: float
+    name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        if not (_is_count(self.k) or (_is_number(self.k) and 0 < self.k < 1)):
+            raise InputError(
+                f"--compressor {self.name}:K has K = {self.k!r}; "
+                "give a whole number of coordinates, or a fraction between 0 and 1"
+            )
+
+    def facts(self, sizes: Sequence[int]) -> CodecFacts:
+        label = f"{self.name}, {sum(map(self._kept, sizes))} of {sum(sizes)} coordinates"
+        return CodecFacts(label, max(size / self._kept(size) - 1 for size in sizes), math.nan)
+
+    def _kept(self, size: int) -> int:
+        return max(1, round(self.k * size)) if self.k < 1 else min(int(self.k), size)
+
+
+class RandomK(Sparsifier):
     """Q(v) = (d / k) v on k coordinates drawn without replacement, and 0 elsewhere.
 
     It is unbiased, with delta = d / k - 1. `k` is a count, cut to d, or a fraction of d below 1.
     """
 
-    k: float
-
-    def __post_init__(self) -> None:
-        if not (_is_count(self.k) or (_is_number(self.k) and 0 < self.k < 1)):
-            raise InputError(
-                f"--compressor random-k:K has K = {self.k!r}; "
-                "give a whole number of coordinates, or a fraction between 0 and 1"
-            )
+    name = "random-k"
 
     def codec(self, sizes: Sequence[int], rng: np.random.Generator) -> Codec:
-        codec: Codec = kernels.load("codec").RandomKCodec([(size, self._kept(size)) for size in sizes], rng)
-        return codec
+        return kernels.load().RandomKCodec([(size, self._kept(size)) for size in sizes], rng)
+
+
+class TopK(Sparsifier):
+    """Q(v) = c t, where t keeps the k largest magnitudes of v, and c = |v|^2 / |t|^2.
+
+    It is biased, so no guarantee covers it. Without c, H + q lags behind nu, and the lag makes the
+    multipliers swing ever wider unless gamma shrinks with the problem's moduli. With it the error is
+    orthogonal to v and has the size (c - 1) |v|^2, so the steps for a measured variance apply.
+    """
+
+    name = "top-k"
+
+    def codec(self, sizes: Sequence[int], rng: np.random.Generator) -> Codec:
+        return kernels.load().TopKCodec([(size, self._kept(size), _index_bytes(size)) for size in sizes])
 
     def facts(self, sizes: Sequence[int]) -> CodecFacts:
-        label = f"random-k, {sum(map(self._kept, sizes))} of {sum(sizes)} coordinates"
-        return CodecFacts(label, max(size / self._kept(size) - 1 for size in sizes), math.nan)
-
-    def _kept(self, size: int) -> int:
-        return max(1, round(self.k * size)) if self.k < 1 else min(int(self.k), size)
+        facts = super().facts(sizes)
+        return replace(facts, label=f"{facts.label}; biased, so with no guarantee", delta_is_bound=False)
 
 
 @dataclass(frozen=True)
@@ -122,8 +147,7 @@ class Uncompressed(Scheme):
     itemsize: int
 
     def codec(self, sizes: Sequence[int], rng: np.random.Generator) -> Codec:
-        codec: Codec = kernels.load("codec").FloatCodec(sum(sizes), self.itemsize)
-        return codec
+        return kernels.load().FloatCodec(sum(sizes), self.itemsize)
 
     def facts(self, sizes: Sequence[int]) -> CodecFacts:
         return CodecFacts(f"uncompressed float{8 * self.itemsize}", 0.0, 32.0)
@@ -133,6 +157,10 @@ class Uncompressed(Scheme):
 def _idle_rng() -> np.random.Generator:
     """For codecs that never encode, and so never draw."""
     return np.random.default_rng(0)
+
+
+def _index_bytes(size: int) -> int:
+    return -(-(size - 1).bit_length() // 8)
 
 
 def _is_number(value: object) -> bool:

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from decsp_mpi.compression.interface import Codec, Floats
+from decsp_mpi.compression.interface import Floats
+from decsp_mpi.kernels.interface import Codec
 
 
 def measured_variance(codec: Codec, parts: tuple[int, int], probes: Iterable[Floats]) -> tuple[float, float]:

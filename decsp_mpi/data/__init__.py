@@ -1,1 +1,1 @@
-"""Readers, preprocessing and partitions. Nothing here calls MPI."""
+"""Readers, preprocessing and partitions. Only `loading` uses the network."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,17 +39,9 @@ def cache_folder() -> Path:
     return Path(os.path.expanduser(os.environ.get("DECSP_DATA_DIR") or os.path.join(user_cache, "decsp_mpi")))
 
 
-def cached_file(name: str, notify: Callable[[str], None]) -> Path:
-    """The readable file of a named set, downloaded first if the cache lacks it."""
-    entry, folder = NAMED_SETS[name], cache_folder()
-    published = folder / entry.file
-    is_archive = published.suffix == ".zip"
-    readable = folder / f"{name}.svm" if is_archive else published
-    for candidate in (readable, readable.with_name(readable.name.removesuffix(".bz2"))):
-        if os.path.isfile(candidate):
-            return candidate
-
-    from decsp_mpi.data.download import fetch
-
-    fetch(entry, published, readable, notify)
-    return readable
+def cached_file(name: str) -> tuple[Path, Path]:
+    """Where a named set's published file goes, and the readable file, which may not exist yet."""
+    published = cache_folder() / NAMED_SETS[name].file
+    readable = published.with_name(f"{name}.svm") if published.suffix == ".zip" else published
+    unpacked = readable.with_name(readable.name.removesuffix(".bz2"))
+    return published, unpacked if os.path.isfile(unpacked) and not os.path.isfile(readable) else readable

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import http.client
 import os
+import ssl
 import time
+import urllib.error
 import urllib.request
 import uuid
 import zipfile
@@ -14,9 +16,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from decsp_mpi.data import limits
+from decsp_mpi.data.book import LabelBook
 from decsp_mpi.data.catalog import NamedSet
-from decsp_mpi.data.labels import LabelBook
-from decsp_mpi.data.libsvm import LibsvmFile
+from decsp_mpi.data.formats.files import DataFile
+from decsp_mpi.data.formats.libsvm import LibsvmFile
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
 
@@ -89,9 +92,21 @@ def _pieces(entry: NamedSet, published: Path, notify: Callable[[str], None]) -> 
             notify(f"{entry.file}: {done / 1e6:.1f} MB, complete")
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(
-            f"{entry.url} cannot be downloaded ({getattr(error, 'reason', error)}). Fetch it elsewhere "
+            f"{entry.url} cannot be downloaded{_cause(error)}. Fetch it elsewhere, as with a browser, "
             f"and put it at {published}, or set DECSP_DATA_DIR to a folder that has it"
         ) from error
+
+
+def _cause(error: Exception) -> str:
+    reason = error.reason if isinstance(error, urllib.error.URLError) else error
+    if not isinstance(reason, ssl.SSLCertVerificationError):
+        return f" ({reason})"
+    return (
+        f", because Python could not verify the site's certificate ({reason.verify_message}). "
+        "This Python may lack the root certificates, a proxy may use its own, or the site's may be too old "
+        "for Python 3.13 and later, which are stricter than browsers. "
+        "SSL_CERT_FILE can name a file of roots that you trust"
+    )
 
 
 def _convert_archive(archive_path: Path, target: Path) -> None:
@@ -116,6 +131,6 @@ def _convert_archive(archive_path: Path, target: Path) -> None:
 
 def _check_shape(path: Path, entry: NamedSet) -> None:
     options = DataOptions()
-    survey = LibsvmFile(path, options).survey(LabelBook())
+    survey = LibsvmFile(DataFile(path), options).survey(LabelBook())
     if (survey.rows, survey.extent.layout(options)[0].width) != (entry.rows, entry.features):
         raise ValueError("another shape")

@@ -1,20 +1,41 @@
-"""From labels as files spell them to -1 and +1."""
+"""Labels and other words, as files spell them."""
 
 from __future__ import annotations
 
 import math
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from decsp_mpi.data import limits
-from decsp_mpi.data.preprocessing import Classes
-from decsp_mpi.errors import InputError
+Place = Callable[[int], str]  # From a row of a block to its file and line.
 
 _MISSING = frozenset(
     ["", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "#n/a", "#value!", "#div/0!", "#ref!", "#num!"]
 )
+
+
+@dataclass(frozen=True)
+class Words:
+    """Row i holds `texts[codes[i]]`, or in a table a number where its code is -1."""
+
+    texts: list[str]
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, cells: Sequence[str]) -> Words:
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        return cls(list(codes), np.fromiter(map(codes.__getitem__, cells), np.int32, len(cells)))
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+    def counts(self, kept: np.ndarray) -> np.ndarray:
+        """How many of the `kept` rows hold each text."""
+        return np.bincount(
+            (self.codes if kept.all() else self.codes[kept]) + 1, minlength=len(self.texts) + 1
+        )[1:]
 
 
 def clean(text: str) -> str:
@@ -31,7 +52,7 @@ def is_missing(text: str) -> bool:
 def label_name(label: object) -> str:
     """One spelling for each label: `+1`, `1.0` and the number 1 are all `1`."""
     text = clean(label.decode(errors="replace") if isinstance(label, bytes) else str(label))
-    number = _number(text)
+    number = label_number(text)
     if number is None:
         return text
     if text.lstrip("+-").isdigit() and len(text) < 100:
@@ -44,76 +65,20 @@ def quoted(names: Iterable[object], most: int = 6) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
-class LabelBook:
-    """The labels of one source in row order, at a byte or two a row."""
-
-    def __init__(self) -> None:
-        self.first_seen: dict[str, str] = {}
-        self._codes: dict[str, int] = {}
-        self._blocks: list[np.ndarray] = []
-
-    def add(self, spellings: Sequence[object], codes: np.ndarray, place: Callable[[int], str]) -> None:
-        """Append rows whose labels are `spellings[codes]`. `place` says where a row of this block is."""
-        known = np.zeros(len(spellings), np.int64)
-        for code, spelling in enumerate(spellings):
-            name = label_name(spelling)
-            if name not in self._codes:
-                self._admit(name, place(int(np.argmax(codes == code))))
-            known[code] = self._codes[name]
-        self._blocks.append(known.astype(np.min_scalar_type(len(self._codes)))[codes])
-
-    def positives(self, classes: Classes) -> np.ndarray:
-        code = self._codes.get(classes.positive, -1)
-        return np.concatenate([block == code for block in self._blocks])
-
-    def names(self) -> list[str]:
-        names = list(self._codes)
-        return [names[code] for block in self._blocks for code in block.tolist()]
-
-    def _admit(self, name: str, place: str) -> None:
-        if is_missing(name) or name.lower().lstrip("+-") in ("inf", "infinity", "nan"):
-            raise InputError(f"{place}: the label is missing ({name!r}); fill it in or remove the row")
-        if len(self._codes) == limits.CLASSES:
-            raise InputError(
-                f"{place}: there are more than {limits.CLASSES:,} different labels, so they are not classes; "
-                "in a table, name the column of classes with --label-column"
-            )
-        self._codes[name] = len(self._codes)
-        self.first_seen[name] = place
+def matcher(known: Iterable[str]) -> Callable[[str], str | None]:
+    """Finds a text among `known`, also as another program would respell it: `TRUE`, `True`, `1` or `1.0`."""
+    exact, loose = set(known), dict[str, str | None]()
+    for text in exact:
+        loose[_loosely(text)] = None if _loosely(text) in loose else text
+    return lambda text: text if text in exact else loose.get(_loosely(text))
 
 
-def choose_classes(first_seen: Mapping[str, str], positive: object, source: str) -> Classes:
-    """The larger of two labels is +1, unless `positive` names another."""
-    numeric = all(_number(name) is not None for name in first_seen)
-    names = sorted(first_seen, key=float) if numeric else sorted(first_seen)
-    _refuse_lookalikes(first_seen)
-    if len(names) == 1:
-        raise InputError(
-            f"{source}: every row has the label {quoted(names)}, and training needs two classes; "
-            "add rows of the other class, or in a table check --label-column"
-        )
-    if positive is None and len(names) > 2:
-        third = list(first_seen)[2]
-        raise InputError(
-            f"{first_seen[third]}: {quoted([third])} is a third label, of {len(names)} ({quoted(names)}); "
-            "correct it, set one class against the rest with --positive, or in a table check --label-column"
-        )
-    chosen = names[-1] if positive is None else label_name(positive)
-    if chosen not in first_seen:
-        raise InputError(f"{source}: no row has the label {chosen!r}; give --positive one of {quoted(names)}")
-    return Classes(chosen, tuple(name for name in names if name != chosen), against_rest=len(names) > 2)
+def _loosely(text: str) -> str:
+    folded = label_name(text).casefold().removesuffix(".")
+    return {"true": "1", "false": "0"}.get(folded, folded)
 
 
-def _refuse_lookalikes(first_seen: Mapping[str, str]) -> None:
-    spelled: dict[str, str] = {}
-    for name, place in first_seen.items():
-        if (other := spelled.setdefault(name.casefold(), name)) != name:
-            raise InputError(
-                f"{place}: the labels {quoted([name, other])} differ only in case; use one spelling"
-            )
-
-
-def _number(text: str) -> float | None:
+def label_number(text: str) -> float | None:
     try:
         number = float(text.replace("\u2212", "-"))
     except ValueError:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 BLOCK_ENTRIES = 1 << 18
+SPARSE_BELOW = 1 / 3  # The share of non-zeros up to which CSR pays.
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,8 @@ def to_csr(matrix: Matrix) -> Csr:
 def keep_entries(matrix: Csr, kept: np.ndarray) -> Csr:
     if kept.all():
         return matrix
-    return Csr(offsets(kept)[matrix.indptr], matrix.indices[kept], matrix.values[kept], matrix.width)
+    indptr = matrix.indptr - np.searchsorted(np.flatnonzero(~kept), matrix.indptr)
+    return Csr(indptr, matrix.indices[kept], matrix.values[kept], matrix.width)
 
 
 def take_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:

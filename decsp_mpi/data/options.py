@@ -6,56 +6,106 @@ import codecs
 import math
 import os
 from dataclasses import dataclass
+from functools import partial
 
+from decsp_mpi import options as o
 from decsp_mpi.data import limits
+from decsp_mpi.data.catalog import NAMED_SETS
 from decsp_mpi.errors import InputError
+from decsp_mpi.options import SWITCH, TEXT, Values
 
-FORMATS = ("libsvm", "csv", "npz", "hdf5")
-SCALES = ("standard", "maxabs")
 RANK_FIELD = "{rank}"
+_TABLES = ("CSV", "workbook", "Parquet", "ARFF")
+FILE_KINDS = {"LIBSVM", "array", *_TABLES}  # As tags, they limit an option to those kinds of file.
+TRAINING = "training"  # It decides the features, so `predict` takes it from the result.
+OWN = "own"  # It may differ between the ranks.
+FORMATS = {  # From --format to the kind of file.
+    "libsvm": "LIBSVM",
+    "csv": "CSV",
+    "xlsx": "workbook",
+    "parquet": "Parquet",
+    "arff": "ARFF",
+    **dict.fromkeys(("npy", "npz", "hdf5", "mat"), "array"),
+}
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_data = partial(o.option, "data")
+_reading = partial(o.option, "reading a file (needed only where the file leaves a doubt)")
+_COLUMN = Values("COLUMN")
+_COLUMNS = Values("A,B", o.words, action="extend")
 
 
 @dataclass(frozen=True)
 class DataOptions:
     """The data flags of the command line, with underscores. `None` leaves the choice to the file."""
 
-    source: str = "synthetic"
-    partition: str = "shuffle"
-    seed: int = 0
-    positive: str | float | None = None
-    label_column: str | int | None = None
-    scale: str | None = None
-    intercept: bool = False
-    unit_rows: bool = False
-    format: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    text_columns: tuple[str | int, ...] = ()
-    drop_columns: tuple[str | int, ...] = ()
-    index_base: int | None = None
-    feature_count: int | None = None
-    feature_array: str | None = None
+    source: str = _data(
+        "synthetic",
+        Values("DATA"),
+        "a CSV, LIBSVM, .xlsx, Parquet, ARFF, .mat, .npy, .npz or HDF5 file; one file a node, as "
+        f"'shard-{{rank}}.svm'; a set to download ({', '.join(NAMED_SETS)}); "
+        "or synthetic[:ROWSxFEATURES] (the default) or synthetic-sido",
+        OWN,
+    )
+    partition: str = _data(
+        "shuffle", TEXT, "shuffle (the default), contiguous, label or dirichlet:ALPHA", TRAINING
+    )
+    seed: int = o.option("", 0, o.count(), "the run's own --seed", OWN)
+    positive: str | float | None = _data(None, Values("LABEL"), "the class that is +1 (default: the larger)")
+    label_column: str | int | None = _data(
+        None, _COLUMN, "a name, or a position from 0 (default: the last); or an array", *_TABLES, "array"
+    )
+    labels: str | None = _data(None, o.FILE, "labels that are kept apart from the features", *FILE_KINDS, OWN)
+    missing: str | None = _data(
+        None, o.one_of("refuse", "drop", "impute"), "what becomes of a row with a gap (default: refuse)"
+    )
+    weight_column: str | int | None = _data(
+        None, _COLUMN, "the column or array with the rows' weights", *_TABLES, "array", TRAINING
+    )
+    class_weight: str | None = _data(
+        None, o.one_of("balanced"), "give both classes the same weight", TRAINING
+    )
+    scale: str | None = _data(
+        None, o.one_of("standard", "deviation", "maxabs"), "scale each feature", TRAINING
+    )
+    intercept: bool = _data(False, SWITCH, "append a feature that is always 1", TRAINING)
+    unit_rows: bool = o.option("", False, SWITCH, "scale each row to norm 1, as the problem auc does")
+    format: str | None = _reading(None, o.one_of(*FORMATS), "csv is any text table", OWN)
+    encoding: str | None = _reading(
+        None, TEXT, "without a byte-order mark (default utf-8)", "LIBSVM", "CSV", "ARFF", OWN
+    )
+    separator: str | None = _reading(None, Values("CHARACTER"), "between cells; or tab, or space", "CSV", OWN)
+    decimal: str | None = _reading(
+        None, o.one_of(".", ",")._replace(metavar="MARK"), "'.' or ','", "CSV", OWN
+    )
+    header: bool | None = _reading(
+        None, Values(action="yes_or_no"), "whether column names come first", "CSV", "workbook", OWN
+    )
+    sheet: str | int | None = _reading(
+        None, Values("SHEET"), "a name, or a position from 0 (default: the first)", "workbook", OWN
+    )
+    text_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "to one-hot encode", *_TABLES, TRAINING)
+    drop_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "to leave out", *_TABLES)
+    index_base: int | None = _reading(None, o.one_of(0, 1), "the first feature's LIBSVM index", "LIBSVM")
+    feature_count: int | None = _reading(
+        None, o.count(1, limits.FEATURES), "of a LIBSVM file that ends early", "LIBSVM", TRAINING
+    )
+    feature_array: str | None = _reading(
+        None, Values("NAME"), "the features in a file of arrays", "array", OWN
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", os.fspath(self.source))
+        if not isinstance(self.labels, str | os.PathLike | None):
+            raise InputError("labels must name a file; give labels that are in memory to local_data")
+        object.__setattr__(self, "labels", self.labels and os.fspath(self.labels))
         object.__setattr__(self, "separator", _SEPARATOR_NAMES.get(self.separator or "", self.separator))
         for field in ("text_columns", "drop_columns"):
             columns = getattr(self, field)
             object.__setattr__(self, field, (columns,) if isinstance(columns, str | int) else tuple(columns))
 
         dirichlet_alpha(self.partition)
-        _check_choice("--scale", self.scale, SCALES)
-        _check_choice("--format", self.format, FORMATS)
-        _check_choice("--decimal", self.decimal, (".", ","))
-        _check_choice("--index-base", self.index_base, (0, 1))
-        if self.seed < 0:
-            raise InputError(f"--seed is {self.seed}; give a whole number from 0")
-        if self.feature_count is not None and not 1 <= self.feature_count <= limits.FEATURES:
-            raise InputError(f"--feature-count is {self.feature_count}; give 1 to {limits.FEATURES:,}")
+        o.check_values(self)
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise InputError(f"--separator is {self.separator!r}; give one character, 'tab' or 'space'")
         if self.encoding is not None:
@@ -78,11 +128,6 @@ def dirichlet_alpha(partition: str) -> float | None:
     if not 1e-6 <= alpha <= 1e9:
         raise InputError(f"--partition is {partition!r}; give an ALPHA from 1e-6 to 1e9, as in dirichlet:0.5")
     return alpha
-
-
-def _check_choice(flag: str, value: object, choices: tuple[object, ...]) -> None:
-    if value is not None and value not in choices:
-        raise InputError(f"{flag} is {value!r}; choose {' or '.join(map(repr, choices))}")
 
 
 def _check_encoding(encoding: str) -> None:

@@ -28,7 +28,7 @@ def assign_owners(positive: np.ndarray, nodes: int, partition: str, seed: int) -
     owners = np.repeat(ranks, rows // nodes + (ranks < rows % nodes))
     positives = int(np.count_nonzero(positive))
 
-    if partition == "shuffle":
+    if partition == "shuffle" and nodes > 1:
         generator.shuffle(owners)
     elif partition == "label":
         owners[~positive], owners[positive] = np.split(owners.copy(), [rows - positives])

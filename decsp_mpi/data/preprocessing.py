@@ -9,7 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, squared_row_norms, to_dense
+from decsp_mpi.data.matrix import (
+    SPARSE_BELOW,
+    Csr,
+    Matrix,
+    assemble,
+    entry_rows,
+    keep_entries,
+    offsets,
+    row_blocks,
+    squared_row_norms,
+    to_dense,
+)
 from decsp_mpi.errors import InputError
 
 _VERSION = 1
@@ -57,7 +68,7 @@ class Classes:
 
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
-    """In order: subtract `center`, divide by `divisor`, append a 1, scale the row to norm 1."""
+    """In order: impute `means`, subtract `center`, divide by `divisor`, append a 1, scale to norm 1."""
 
     layout: Layout
     classes: Classes
@@ -65,6 +76,8 @@ class Preprocessing:
     divisor: np.ndarray | None = None
     intercept: bool = False
     unit_rows: bool = False
+    missing: str | None = None
+    means: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -73,9 +86,10 @@ class Preprocessing:
 
     def apply(self, matrix: Matrix) -> Matrix:
         """The solver's rows. `matrix` is overwritten, so that a shard is never held more than twice."""
+        if self.means is not None:
+            fill_gaps(matrix, self.means)
         if self.center is not None:
-            matrix = to_dense(matrix)
-            matrix -= self.center
+            matrix = _centered(matrix, self.center)
         if self.divisor is not None:
             _divide_columns(matrix, self.divisor)
         if self.intercept:
@@ -91,8 +105,9 @@ class Preprocessing:
             "classes": asdict(self.classes),
             "intercept": bool(self.intercept),
             "unit_rows": bool(self.unit_rows),
+            "missing": self.missing,
         }
-        vectors = {"center": self.center, "divisor": self.divisor}
+        vectors = {"center": self.center, "divisor": self.divisor, "means": self.means}
         return {"recipe": json.dumps(recipe), **{key: v for key, v in vectors.items() if v is not None}}
 
     @classmethod
@@ -102,12 +117,13 @@ class Preprocessing:
             if recipe["version"] != _VERSION:
                 raise ValueError(f"version {recipe['version']}")
             layout, classes = _layout(recipe["layout"]), recipe["classes"]
-            center, divisor = (
+            center, divisor, means = (
                 np.asarray(arrays[key], np.float64).reshape(layout.width) if key in arrays else None
-                for key in ("center", "divisor")
+                for key in ("center", "divisor", "means")
             )
             classes = Classes(classes["positive"], tuple(classes["negatives"]), classes["against_rest"])
-            return cls(layout, classes, center, divisor, recipe["intercept"], recipe["unit_rows"])
+            switches = recipe["intercept"], recipe["unit_rows"]
+            return cls(layout, classes, center, divisor, *switches, recipe.get("missing"), means)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"the result's preprocessing is damaged or from a newer release ({error}); "
@@ -127,6 +143,34 @@ def _layout(fields: dict[str, Any]) -> Layout:
         column(fields["label"]) if fields["label"] else None,
         tuple(map(column, fields["dropped"])),
     )
+
+
+def fill_gaps(matrix: Matrix, means: np.ndarray) -> None:
+    for block in row_blocks(matrix):
+        if isinstance(block, Csr):
+            np.copyto(block.values, means[block.indices], where=np.isnan(block.values))
+        else:
+            np.copyto(block, means, where=np.isnan(block))
+
+
+def _centered(matrix: Matrix, center: np.ndarray) -> Matrix:
+    """Sparse rows stay sparse if few columns move."""
+    moved = np.flatnonzero(center).astype(np.int32)
+    if not isinstance(matrix, Csr) or moved.size >= SPARSE_BELOW * matrix.width:
+        matrix = to_dense(matrix)
+        matrix -= center
+        return matrix
+
+    def centered(block: Any) -> Matrix:
+        rows, moves = block.shape[0], center[block.indices] != 0
+        full, rest = np.tile(-center[moved], (rows, 1)), keep_entries(block, ~moves)
+        full[entry_rows(block)[moves], np.searchsorted(moved, block.indices[moves])] += block.values[moves]
+        indices = np.append(rest.indices, np.tile(moved, rows))
+        order = np.lexsort((indices, np.append(entry_rows(rest), np.repeat(np.arange(rows), moved.size))))
+        indptr = offsets(np.diff(rest.indptr) + moved.size)
+        return Csr(indptr, indices[order], np.append(rest.values, full)[order], block.width)
+
+    return assemble(list(map(centered, row_blocks(matrix))), np.arange(matrix.shape[0]), sparse=True)
 
 
 def _divide_columns(matrix: Matrix, divisor: np.ndarray) -> None:

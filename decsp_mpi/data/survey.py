@@ -5,17 +5,18 @@ Two passes keep memory flat. They also let ranks that read their own files agree
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from decsp_mpi.data.labels import LabelBook
-from decsp_mpi.data.matrix import Matrix, arrays_of
+import numpy as np
+
+from decsp_mpi.data.book import LabelBook
+from decsp_mpi.data.matrix import Matrix, take_rows
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.data.preprocessing import Layout
 from decsp_mpi.errors import InputError
-
-_KEPT_BYTES = 16 << 20
 
 
 class Extent(Protocol):
@@ -33,14 +34,17 @@ class Extent(Protocol):
 
 @dataclass(frozen=True)
 class Survey:
-    """`labels` says where each label first occurs. It is empty when the source has none."""
+    """`take_survey` adds the last four from the book. `labels` has each label's first place."""
 
     name: str
     rows: int
     nonzeros: int
-    labels: dict[str, str]
     extent: Extent
     notices: tuple[str, ...] = ()
+    labels: dict[str, str] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    dropped: int = 0
+    label_hint: str = ""
 
     def merge(self, other: Survey) -> Survey:
         if type(self.extent) is not type(other.extent):
@@ -49,10 +53,17 @@ class Survey:
             self.name,
             self.rows + other.rows,
             self.nonzeros + other.nonzeros,
-            self.labels | {name: place for name, place in other.labels.items() if name not in self.labels},
             self.extent.merge(other.extent),
             tuple(dict.fromkeys(self.notices + other.notices)),
+            self.labels | {name: place for name, place in other.labels.items() if name not in self.labels},
+            self.counts + other.counts,
+            self.dropped + other.dropped,
+            self.label_hint,
         )
+
+    def dropped_notices(self) -> list[str]:
+        total = self.rows + self.dropped
+        return [f"Rows with a gap are left out: {self.dropped:,} of {total:,}."] if self.dropped else []
 
 
 class Source(Protocol):
@@ -60,7 +71,43 @@ class Source(Protocol):
         """Check every row and note its label. Rows to be scored with `trained` need no labels."""
 
     def blocks(self, layout: Layout) -> Iterator[Matrix]:
-        """The surveyed rows, in order."""
+        """All the rows in order, with NaN for a gap."""
+
+
+def take_survey(source: Source, book: LabelBook, trained: Layout | None = None) -> Survey:
+    survey = source.survey(book, trained)
+    if survey.rows == 0:
+        raise InputError(f"{survey.name} has no rows; give one with data in it")
+    book.check_complete(survey.name)
+    rows = int(np.count_nonzero(book.kept()))
+    if not rows:
+        raise InputError(
+            f"every row of {survey.name} has a gap, so none is left; "
+            "give --missing impute, or leave out the emptiest columns with --drop-columns"
+        )
+    return replace(
+        survey,
+        rows=rows,
+        labels=book.first_seen,
+        counts=book.counts,
+        dropped=survey.rows - rows,
+        label_hint=book.hint,
+    )
+
+
+def kept_blocks(source: Source, book: LabelBook, layout: Layout, name: str) -> Iterator[Matrix]:
+    """The rows that the survey kept."""
+    kept, done = book.kept(), 0
+    for block in source.blocks(layout):
+        start, done = done, done + block.shape[0]
+        if done > kept.size:
+            break
+        if (here := kept[start:done]).all():
+            yield block
+        elif here.any():
+            yield take_rows(block, np.flatnonzero(here))
+    if done != kept.size:
+        raise InputError(f"{name} changed while it was read; run again once it is complete")
 
 
 @dataclass(frozen=True)
@@ -88,23 +135,3 @@ class FixedWidth:
                 "give the same columns in the same order"
             )
         return trained, []
-
-
-class KeptBlocks:
-    """The blocks of a first pass, while they are small enough to keep and so to spare the second."""
-
-    def __init__(self) -> None:
-        self._blocks: list[Any] = []
-        self._bytes = 0
-
-    def add(self, block: Matrix) -> None:
-        self._bytes += sum(array.nbytes for array in arrays_of(block))
-        self._blocks.append(block)
-        if self._bytes > _KEPT_BYTES:
-            self._blocks.clear()
-
-    def release(self) -> Iterator[Any] | None:
-        """All the blocks, each forgotten as it is taken, or None if they were too many."""
-        blocks, self._blocks = self._blocks[::-1], []
-        complete = blocks and self._bytes <= _KEPT_BYTES
-        return (blocks.pop() for _ in range(len(blocks))) if complete else None

@@ -10,23 +10,27 @@ from decsp_mpi.errors import InputError
 if TYPE_CHECKING:
     from decsp_mpi.methods.base import Method
 
-# Names only, so that a run imports the one method it uses.
+# Names only, so that a run imports the one method it uses. Studies and legends list them in this order.
 METHODS = {
-    "crdpsg": "crdpsg:CRDPSG",
-    "cdpsvrg": "cdpsvrg:CDPSVRG",
-    "cdpssg": "cdpssg:CDPSSG",
-    "dposg": "baselines.dposg:DPOSG",
-    "dmhsgd": "baselines.dmhsgd:DMHSGD",
-    "similarity": "baselines.similarity:Similarity",
-    "extrastep": "baselines.extrastep:ExtraStep",
-    "gteg": "baselines.gteg:GTEG",
-    "optimal-vi": "baselines.optimal_vi:OptimalVI",
-    "dspawla": "baselines.dspawla:DSPAwLA",
+    "cdpsvrg": ("C-DPSVRG", "cdpsvrg", "CDPSVRG"),
+    "crdpsg": ("C-RDPSG", "crdpsg", "CRDPSG"),
+    "cdpssg": ("C-DPSSG", "cdpssg", "CDPSSG"),
+    "dposg": ("DPOSG", "baselines.dposg", "DPOSG"),
+    "dmhsgd": ("DM-HSGD", "baselines.dmhsgd", "DMHSGD"),
+    "similarity": ("Min-Max similarity", "baselines.similarity", "Similarity"),
+    "extrastep": ("Extra step", "baselines.extrastep", "ExtraStep"),
+    "gteg": ("GT-EG", "baselines.gteg", "GTEG"),
+    "optimal-vi": ("Optimal VI", "baselines.optimal_vi", "OptimalVI"),
+    "dspawla": ("DSPAwLA", "baselines.dspawla", "DSPAwLA"),
 }
 
 
 def built_in_method(name: str) -> type[Method]:
     if name not in METHODS:
         raise InputError(f"there is no method {name!r}. Choose from {', '.join(METHODS)}")
-    module, _, attribute = METHODS[name].partition(":")
+    _, module, attribute = METHODS[name]
     return getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
+
+
+def title(name: str) -> str:
+    return METHODS[name][0] if name in METHODS else name

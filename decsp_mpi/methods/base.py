@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from decsp_mpi.methods.node import Node
+from decsp_mpi.methods.node import Node, State
 
-State = dict[str, Any]  # Arrays, numbers, and lists of numbers.
+if TYPE_CHECKING:
+    from decsp_mpi.methods.steerable import Adaptable, Steerable
 
 
 class Method:
     """Subclass this: set up the state in `__init__`, and advance it in `step`.
 
     `z` is this node's iterate (x, y), which the run monitors and returns. A checkpoint holds every attribute
-    that is an array or a number; override `state` and `restore` if there is more.
+    that is an array or a number, or those that `state_names` lists; override `state` and `restore` for more.
     """
 
     name: ClassVar[str] = "custom"
@@ -27,6 +28,8 @@ class Method:
     tunables: ClassVar[tuple[str, ...]] = ("step",)  # which of step, gamma, alpha, ref_prob, ... it obeys
     takes_streams: ClassVar[bool] = False
     takes_penalties: ClassVar[bool] = True  # False where the prox must be a projection
+    can_adapt: ClassVar[bool] = False  # whether it offers `as_adaptable` under `--steps auto`
+    state_names: ClassVar[tuple[str, ...] | None] = None  # the attributes that a step changes, beside z
 
     rounds_per_step = 1  # the most that the next step takes, so that a run can keep within `rounds`
 
@@ -46,10 +49,22 @@ class Method:
         """The squared error that compression made in this node's last message."""
         return 0.0
 
+    def as_steerable(self) -> Steerable | None:
+        """What it offers to the control layer beyond `z`. Not part of the public interface."""
+        return None
+
+    def as_adaptable(self) -> Adaptable | None:
+        """Likewise, in a run whose steps follow it."""
+        return None
+
     def state(self) -> State:
+        """Copies of all that a checkpoint must hold, as a dict of arrays."""
+        if self.state_names is not None:
+            return {name: np.copy(getattr(self, name)) for name in ("z", *self.state_names)}
         kinds = (np.ndarray, np.number, np.bool_, int, float)
         return {name: np.copy(value) for name, value in vars(self).items() if isinstance(value, kinds)}
 
     def restore(self, state: State) -> None:
+        """Go back to what `state` returned."""
         for name, value in state.items():
             setattr(self, name, value.copy() if value.ndim else value.item())

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import ClassVar
 
 import numpy as np
 
-from decsp_mpi.methods.auto_steps import contraction
-from decsp_mpi.methods.base import State
 from decsp_mpi.methods.cdpsvrg import CDPSVRG
 from decsp_mpi.methods.node import Node
+from decsp_mpi.methods.plain_steps import contraction
 from decsp_mpi.methods.steps import Steps, before_switch_steps, halving_rounds
 from decsp_mpi.problems.base import Mean
 
 
 class CDPSSG(CDPSVRG):
-    """The switch comes when the nodes' last two moves between reviews point against each other.
+    """After arXiv:2309.00997. G = F_il(z) / (n p_l) until the switch, and then that of C-DPSVRG.
+
+    The switch comes when the nodes' last two moves between reviews point against each other.
 
     While the iterates descend, such moves agree; at the noise floor each undoes the last. A run without
     reviews switches after three times the rounds that should halve the error.
     """
 
     name = "cdpssg"
-    default_parameters: ClassVar[Mapping[str, float | None]] = {"switch_round": None}
+    state_names = ("switched", "switch_round", "reviewed_z", "last_move")
+    default_parameters = {**CDPSVRG.default_parameters, "switch_round": None}
 
     def __init__(self, node: Node) -> None:
         self.switched = False
@@ -34,19 +34,22 @@ class CDPSSG(CDPSVRG):
         if self.switch_round is None:
             self.switch_round = math.inf if node.settings.monitor_every != 0 else 3 * self._halving_rounds()
 
-    def begin(self) -> None:
-        if self.switched:
-            super().begin()
+    def reduces_variance(self) -> bool:
+        return self.switched and super().reduces_variance()
 
     def step(self) -> None:
         if not self.switched and self.node.exchange.rounds >= self.switch_round:
             self.switched, self.switch_round = True, self.node.exchange.rounds
-            self.apply_steps()
-            self.begin()
+            self.begin_reducing()
         super().step()
 
+    @property
+    def is_noisy(self) -> bool:
+        return not (self.switched or self.whole_passes)
+
     def review(self, mean: Mean) -> None:
-        if self.switch_round < math.inf:
+        super().review(mean)
+        if self.whole_passes or self.switch_round < math.inf:
             return
         curvature, split = self.node.curvature, self.node.problem.split
         move = self.z - self.reviewed_z
@@ -63,10 +66,6 @@ class CDPSSG(CDPSVRG):
 
     def describe(self) -> dict[str, float]:
         return super().describe() | ({"switch_round": self.switch_round} if self.switched else {})
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self.oracle = self.reduced if self.switched and self.node.problem.batches > 1 else self.plain
 
     def _halving_rounds(self) -> int:
         node = self.node

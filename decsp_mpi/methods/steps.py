@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.graph import Graph
+from decsp_mpi.options import Pair, as_pair
 from decsp_mpi.problems.constants import Constants
-from decsp_mpi.settings import Pair, Settings, as_pair
+from decsp_mpi.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Steps:
     alpha: Pair
     local_steps: int = 1
     optimistic: bool = False  # whether a step follows 2 G - (the last G), which damps rotation
+    momentum: Pair = (1.0, 1.0)  # tau; 1 is none
 
     def overridden(self, settings: Settings) -> Steps:
         """With the values that the user set by hand."""
@@ -26,7 +28,9 @@ class Steps:
             s=as_pair(settings.step or self.s),
             gamma=as_pair(settings.gamma or self.gamma),
             alpha=as_pair(settings.alpha or self.alpha),
-            local_steps=self.local_steps if settings.local_steps == "auto" else int(settings.local_steps),
+            local_steps=self.local_steps
+            if settings.local_steps == "auto"
+            else int(settings.local_steps or 1),
         )
 
 
@@ -94,7 +98,9 @@ def _weights(steps: Steps, graph: Graph, delta: float) -> list[float]:
 
 def _require_guarantee(c: Constants, delta: float) -> None:
     if not math.isfinite(delta):
-        raise InputError("the paper's steps need the compressor's `delta`. Give it one, or use --steps auto")
+        raise InputError(
+            "the paper's steps need an unbiased compressor with a `delta`. Use one, or --steps auto"
+        )
     if not c.mu > 0:
         raise InputError(
             f"the paper's steps need positive moduli on every node, but mu_x is {c.mu_x:g} and mu_y is "

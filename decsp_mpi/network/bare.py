@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from decsp_mpi.network.exchange import Exchange
+from decsp_mpi.network.world import World
 
 
 def point_to_point(exchange: Exchange, length: int) -> Callable[[], None]:
@@ -30,3 +31,8 @@ def collective(exchange: Exchange, length: int) -> Callable[[], None]:
     """MPI_Neighbor_allgather on a ring or torus. It can carry no tag, and no message of varying length."""
     inbox = np.zeros((2 * len(exchange.graph.sides), length), np.uint8)
     return partial(exchange.comm.Neighbor_allgather, np.zeros(length, np.uint8), inbox)
+
+
+def sum_in_place(world: World, vector: np.ndarray) -> None:
+    """MPI's own Allreduce."""
+    world.comm.Allreduce(world.mpi.IN_PLACE, vector)

@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.kernels.fallback.relay import Meter
+from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import NO_PAUSE, NOBODY, Codec
 from decsp_mpi.network.graph import Graph
 from decsp_mpi.network.world import World
 
-if TYPE_CHECKING:
-    from decsp_mpi.compression import Codec
+_LARGEST_MESSAGE = 2**31 - 1
 
 
 class Exchange:
-    """A node's edges. Each round sends the same message along all of them, so one count serves each edge.
+    """A node's edges. A `Link` sends the same message along all of them, so one count serves each edge.
 
-    Any rank may call a meeting: a round at which all ranks pause. The news spreads in the tags of the
+    Any rank may request a pause: a round at which all ranks stop. The news spreads in the tags of the
     ordinary messages, one hop a round, so it costs no byte and no talk between other ranks.
     """
 
     def __init__(self, world: World, graph: Graph) -> None:
         self.world, self.graph = world, graph
-        self.meter: Meter = kernels.load("relay").Meter()
+        self.meter = kernels.load().Meter()
+        self.tally = np.zeros((3, len(graph.peers)), np.int64)  # what each edge has beyond the meter's counts
+        self.strength, self._whole_gap = 1.0, graph.l2
         self._receives: list[Any] = []
         self.comm: Any
         if graph.sides:
@@ -40,10 +43,19 @@ class Exchange:
 
     @property
     def bytes_sent(self) -> int:
-        return self.meter.bytes_per_edge * len(self.graph.peers)
+        return int(self.traffic()[0].sum())
 
-    def call_meeting(self) -> None:
-        self.meter.meeting = min(self.meter.meeting, self.rounds + self.graph.diameter)
+    def traffic(self) -> np.ndarray:
+        """The bytes, the coordinates and the messages that have gone along each edge."""
+        meter = self.meter
+        return self.tally + np.array([[meter.bytes_per_edge], [meter.coordinates_per_edge], [meter.rounds]])
+
+    def weaken(self, strength: float) -> None:
+        """Edges that fail leave only this share of the graph's spectral gap."""
+        self.strength, self.graph = strength, replace(self.graph, l2=strength * self._whole_gap)
+
+    def request_pause(self) -> None:
+        self.meter.pause_round = min(self.meter.pause_round, self.rounds + self.graph.diameter)
 
     def prepare_receives(self, inbox: np.ndarray) -> list[Any]:
         # Only receives are persistent: Open MPI's traffic monitor does not see persistent sends.
@@ -85,10 +97,60 @@ class Link:
     """
 
     def __init__(self, exchange: Exchange, codec: Codec) -> None:
-        relay = kernels.load("relay").Relay(exchange.meter, codec, Wires(exchange, codec.outbox))
+        _require_room(codec)
+        relay = kernels.load().Relay(exchange.meter, codec, Wires(exchange, codec.outbox))
         self.disagreement: Callable[[np.ndarray], np.ndarray] = relay.disagreement
         self.sent = codec.sent
 
     def mix(self, vector: np.ndarray) -> np.ndarray:
         """(W vector), up to compression. The mean over the nodes is kept exactly."""
         return vector - self.disagreement(np.ascontiguousarray(vector, dtype=np.float64))
+
+
+class EdgeLink:
+    """Sends a vector of its own along each live edge. Every call is one round, made by all nodes.
+
+    A silent edge carries a message of no bytes, whose tag passes on a request to pause.
+    """
+
+    def __init__(self, exchange: Exchange, codec: Codec) -> None:
+        _require_room(codec)
+        self._exchange, self._codec, degree = exchange, codec, len(exchange.graph.peers)
+        self._outbox, self._inbox = np.zeros((2, degree, codec.outbox.size), np.uint8)
+        self.sent, self.received = np.zeros((2, degree, codec.sent.size))  # decoded, and zero where silent
+        self._receives, self._status = exchange.prepare_receives(self._inbox), exchange.world.mpi.Status()
+
+    def swap(self, vectors: np.ndarray, live: np.ndarray) -> None:
+        exchange, codec, status = self._exchange, self._codec, self._status
+        meter, peers, sends = exchange.meter, exchange.graph.peers, []
+        tag = 0 if meter.pause_round == NO_PAUSE else max(meter.pause_round - meter.rounds, 0)
+        exchange.world.mpi.Prequest.Startall(self._receives)
+        self.sent[:] = self.received[:] = 0
+        for edge, peer in enumerate(peers):
+            length = codec.encode(vectors[edge]) if live[edge] else 0
+            if length:
+                self._outbox[edge, :length], self.sent[edge] = codec.outbox[:length], codec.sent
+            exchange.tally[:, edge] += (length, codec.sent.size, 0) if length else (0, 0, -1)
+            sends.append(exchange.comm.Isend(self._outbox[edge, :length], peer, tag))
+        for edge, peer in enumerate(peers):
+            meter.waiting_for = peer
+            self._receives[edge].Wait(status)
+            sends[edge].Wait()
+            if status.tag:
+                meter.pause_round = min(meter.pause_round, meter.rounds + status.tag)
+            if bool(status.count) != live[edge]:
+                raise InputError(
+                    f"link_failures gave ranks {exchange.world.rank} and {peer} different answers for round "
+                    f"{meter.rounds}. It must depend on its three arguments alone"
+                )
+            if live[edge]:
+                codec.decode(self._inbox[edge, : status.count], self.received[edge])
+        meter.waiting_for, meter.rounds = NOBODY, meter.rounds + 1
+
+
+def _require_room(codec: Codec) -> None:
+    if codec.capacity > _LARGEST_MESSAGE:
+        raise InputError(
+            f"a message would take {codec.capacity / 2**30:.3g} GiB, and MPI carries under 2 GiB. "
+            "Use fewer --bits, or fewer features"
+        )

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +21,8 @@ class Graph:
     """A node's distinct neighbours with their weights W_ij, and the facts about the whole graph.
 
     `l2` and `lmax` are the smallest positive and the largest eigenvalue of I - W; both are 1 for one node.
-    `diameter` may be an upper bound. `sides` is set for a ring or a torus.
+    `diameter` may be an upper bound. `sides` is set for a ring or a torus. `parent` and `children` are the
+    node's neighbours in a shallow spanning tree with the root 0, along which control traffic runs.
     """
 
     name: str
@@ -30,6 +33,9 @@ class Graph:
     lmax: float
     diameter: int
     sides: tuple[int, ...] = ()
+    parent: int = -1
+    children: tuple[int, ...] = ()
+    mean_degree: float = 0.0
 
     @property
     def rho(self) -> float:
@@ -42,6 +48,39 @@ def is_named(topology: str) -> bool:
 
 
 def named_graph(topology: str, nodes: int, rank: int) -> Graph:
+    graph = _named_edges(topology, nodes, rank)
+    graph = replace(graph, mean_degree=len(graph.peers))
+    return _with_tree(
+        graph, rank, partial(_toward_origin, graph.sides) if graph.sides else lambda i: i & (i - 1)
+    )
+
+
+def with_trees(graphs: list[Graph]) -> list[Graph]:
+    """Every node's view of a connected graph, with a breadth-first tree."""
+    parents, queue = {0: 0}, [0]
+    for node in queue:
+        found = [peer for peer in graphs[node].peers if peer not in parents]
+        parents |= dict.fromkeys(found, node)
+        queue += found
+    degree = sum(len(graph.peers) for graph in graphs) / len(graphs)
+    return [
+        _with_tree(replace(one, mean_degree=degree), i, parents.__getitem__) for i, one in enumerate(graphs)
+    ]
+
+
+def _with_tree(graph: Graph, rank: int, parent_of: Callable[[int], int]) -> Graph:
+    children = tuple(peer for peer in graph.peers if peer and parent_of(peer) == rank)
+    return replace(graph, parent=parent_of(rank) if rank else -1, children=children)
+
+
+def _toward_origin(sides: tuple[int, ...], rank: int) -> int:
+    """One hop along the shorter way round: first within the row, and then within the first column."""
+    stride, side = (1, sides[-1]) if rank % sides[-1] else (sides[-1], sides[0])
+    position = rank // stride % side
+    return rank + ((position + (-1 if position <= side // 2 else 1)) % side - position) * stride
+
+
+def _named_edges(topology: str, nodes: int, rank: int) -> Graph:
     sides = _torus_sides(topology, nodes) if topology.startswith("torus") else (nodes,)
     if nodes == 1:
         return Graph("one node", 1, (), (), 1.0, 1.0, 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from contextlib import suppress
 from types import ModuleType
 
 from decsp_mpi.errors import InputError
@@ -12,13 +13,15 @@ from decsp_mpi.errors import InputError
 _SIZE_AND_RANK_VARIABLES = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_SLURM_VARIABLES = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 
 
 def launched() -> tuple[int, int]:
     """(processes, this one's rank) according to the launcher, without starting MPI."""
-    for size, rank in _SIZE_AND_RANK_VARIABLES:
+    # What is typed into the shell of `srun -n N --pty bash` inherits N, but is not one of those tasks.
+    is_typed = "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+    for size, rank in (*_SIZE_AND_RANK_VARIABLES, *([] if is_typed else [_SLURM_VARIABLES])):
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0
@@ -43,6 +46,15 @@ def library_name() -> str:
     """The MPI library, such as `Open MPI 5.0.11`. It does not start MPI."""
     name, version = _load_mpi().get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+def loaded_library(prefix: str) -> str:
+    """The file of a shared library in this process, where the system tells."""
+    with suppress(OSError), open("/proc/self/maps") as maps:
+        for line in maps:
+            if os.path.basename(path := line.rstrip("\n").split(maxsplit=5)[-1]).startswith(prefix):
+                return path
+    return ""
 
 
 def _initialize(mpi: ModuleType) -> None:

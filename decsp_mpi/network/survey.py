@@ -11,8 +11,7 @@ import shutil
 import socket
 import sys
 import time
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import closing
 from typing import TypedDict
 
 import numpy as np
@@ -22,12 +21,11 @@ from decsp_mpi.compression import make_codec
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.exchange import Exchange, Link
 from decsp_mpi.network.graph import named_graph
-from decsp_mpi.network.jobs import usable_cores
-from decsp_mpi.network.launcher import library_name
+from decsp_mpi.network.jobs import SHARED_MEMORY, usable_cores
+from decsp_mpi.network.launcher import library_name, loaded_library
 from decsp_mpi.network.watchdog import Watchdog
 from decsp_mpi.network.world import World
 
-SHARED_MEMORY = "/dev/shm"
 PING_BYTES = 176  # about a message of the a4a data set
 _PINGS = 200
 
@@ -40,6 +38,7 @@ class Rank(TypedDict):
     blas_threads: int
     shared_memory: int  # free bytes; 0 if it cannot be written
     kernels: str
+    kernels_remedy: str  # for the NumPy ones
     software: str
 
 
@@ -51,13 +50,14 @@ class Survey(TypedDict):
 
 def describe_rank() -> Rank:
     """This process. It does not start MPI."""
-    cores = usable_cores()
+    cores, fallback = usable_cores(), kernels.why_fallback()
     return Rank(
         host=socket.gethostname(),
         cores=sorted(cores),
         blas_threads=min(_blas_thread_limit(), len(cores)),
         shared_memory=shutil.disk_usage(SHARED_MEMORY).free if os.access(SHARED_MEMORY, os.W_OK) else 0,
-        kernels=kernels.backend(),
+        kernels=f"numpy, because {fallback.reason}" if fallback else "compiled",
+        kernels_remedy=fallback.remedy if fallback else "",
         software=f"decsp_mpi {__version__}, NumPy {np.__version__}, {library_name()}",
     )
 
@@ -65,8 +65,13 @@ def describe_rank() -> Rank:
 def survey(world: World, hang_timeout: float) -> Survey:
     """Every rank calls this, but only the root gets the `ranks`."""
     graph = named_graph("torus", world.size, world.rank)
-    with closing(Exchange(world, graph)) as exchange, Watchdog(exchange, hang_timeout):
-        with world.together():
+    with (
+        closing(Exchange(world, graph)) as exchange,
+        Watchdog(world, hang_timeout) as watchdog,
+        watchdog.watching(exchange),
+    ):
+        watchdog.connect()
+        with world.sharing_errors():
             own = describe_rank()
         size = PING_BYTES // 8
         link = Link(exchange, make_codec((size, 0), np.random.default_rng(0), bits="none"))
@@ -79,15 +84,6 @@ def survey(world: World, hang_timeout: float) -> Survey:
             error += np.abs(answer - expected).max()
         slowest, worst = world.max([np.median(seconds), error]).tolist()
         return Survey(ranks=world.gather(own), ping_seconds=slowest, intact=worst < 1e-6)
-
-
-def loaded_library(prefix: str) -> str:
-    """The file of a shared library in this process, where the system tells."""
-    with suppress(OSError):
-        for line in Path("/proc/self/maps").read_text().splitlines():
-            if os.path.basename(path := line.split(maxsplit=5)[-1]).startswith(prefix):
-                return path
-    return ""
 
 
 def _blas_thread_limit() -> int:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +12,21 @@ from numpy.typing import ArrayLike
 
 from decsp_mpi import kernels
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.options import Pair
+from decsp_mpi.problems import autodiff
 from decsp_mpi.problems.constants import Constants, LocalCurvature
+from decsp_mpi.problems.layout import Dim, FormError, Layout, Variable, mapped
+from decsp_mpi.problems.linearization import Hessians
+from decsp_mpi.problems.shaped import ShapedProx, flat_gradient, flat_prox, one_number
 from decsp_mpi.prox import Prox
 
 if TYPE_CHECKING:
     from decsp_mpi.data.shard import Shard
 
-Gradient = Callable[[np.ndarray, np.ndarray, Any], tuple[ArrayLike, ArrayLike]]
+STREAM_SAMPLES = 16  # what stands in for a stream where a fixed function is needed
+
+Gradient = Callable[[Variable, Variable, Any], Any]
 Mean = Callable[[ArrayLike], np.ndarray]  # The mean over all nodes. Every node must call it.
 
 
@@ -27,67 +36,111 @@ class Problem:
     Args:
         gradient: `gradient(x, y, batch)` returns (grad_x, grad_y) of one batch's function.
             f_i is the mean of those functions.
-        dim_x, dim_y: the lengths of x and y.
+        dim_x, dim_y: for x and for y, a length, a shape, or a dict of those. Every function here gets and
+            returns that form. With `dim_y=0` it is a plain minimization, and `gradient` may return grad_x
+            alone.
         batches: their number; `batch` then runs from 0 to `batches - 1`.
         sampler: for an endless stream, `sampler(rng)` returns the next `batch`, which may be any object.
-        prox_x, prox_y: the prox of g and of r, constraints included; see `decsp_mpi.prox`.
+        prox_x, prox_y: the prox of g and of r, constraints included; see `decsp_mpi.prox`. For a dict it
+            may be a dict with a prox for some of the keys.
         constants: needed only by `steps="theory"`. Without them, automatic steps come from estimates.
         objective: `objective(x, y)` returns f_i, for the summary and for `check_gradient`.
         batch_size: the samples in a batch, or in each one. Gradients are counted in samples.
         probabilities: of drawing each batch. The default is uniform.
         x0, y0: the start, in place of `init`. Every node starts at rank 0's.
+
+    The attributes `dim_x`, `prox_x`, `x0` and their twins for y are those of the flat vectors.
     """
 
     data: Shard | None = None
     nodes: int | None = None  # the number of ranks that it was made for, where that matters
     solution: np.ndarray | None = None  # z*, where it is known
+    knows_hessians = False  # whether `hessians_at` has formulas
 
     def __init__(
         self,
         gradient: Gradient,
-        dim_x: int,
-        dim_y: int,
+        dim_x: Dim,
+        dim_y: Dim,
         *,
         batches: int = 1,
         sampler: Callable[[np.random.Generator], Any] | None = None,
-        prox_x: Prox | None = None,
-        prox_y: Prox | None = None,
+        prox_x: ShapedProx | None = None,
+        prox_y: ShapedProx | None = None,
         constants: Constants | None = None,
-        objective: Callable[[np.ndarray, np.ndarray], float] | None = None,
+        objective: Callable[[Variable, Variable], Any] | None = None,
         batch_size: int | Sequence[int] = 1,
         probabilities: ArrayLike | None = None,
-        x0: ArrayLike | None = None,
-        y0: ArrayLike | None = None,
+        x0: Variable | None = None,
+        y0: Variable | None = None,
         name: str = "custom",
     ) -> None:
-        for label, count in (("dim_x", dim_x), ("dim_y", dim_y), ("batches", batches)):
-            require_count(label, count)
+        self.layouts = of_x, of_y = Layout(dim_x, "dim_x"), Layout(dim_y, "dim_y")
+        if not of_x.size:
+            raise InputError(f"dim_x is {dim_x!r}, but x needs 1 entry or more")
+        require_count("batches", batches)
         if not callable(gradient):
             raise InputError("`gradient` must be a function gradient(x, y, batch) -> (grad_x, grad_y)")
         if sampler is not None and batches != 1:
             raise InputError("give `batches` for a finite sum or `sampler` for a stream, not both")
-        self.gradient, self.sampler, self.objective = gradient, sampler, objective
-        self.dim_x, self.dim_y, self.batches = int(dim_x), int(dim_y), int(batches)
-        self.prox_x, self.prox_y, self.constants, self.name = prox_x, prox_y, constants, name
-        self.x0 = None if x0 is None else _vector("x0", x0, dim_x)
-        self.y0 = None if y0 is None else _vector("y0", y0, dim_y)
+        self.gradient = gradient if of_y.size else partial(_with_empty_y, gradient)
+        self.sampler, self.objective = sampler, objective
+        self.dim_x, self.dim_y, self.batches = of_x.size, of_y.size, int(batches)
+        self.prox_x, self.prox_y = flat_prox(prox_x, of_x, "prox_x"), flat_prox(prox_y, of_y, "prox_y")
+        self.constants, self.name = constants, name
+        self.x0 = None if x0 is None else _point("x0", x0, of_x)
+        self.y0 = None if y0 is None else _point("y0", y0, of_y)
         self.batch_sizes = _vector("batch_size", batch_size, batches).astype(np.int64)
         self.probabilities = None if probabilities is None else _distribution(probabilities, batches)
+
+    @staticmethod
+    def from_torch(loss: autodiff.Loss, x0: Variable, y0: Variable = None, **options: Any) -> Problem:
+        """The problem whose batches' functions are `loss(x, y, batch)`, a scalar tensor.
+
+        x0 and y0 are the start: each a tensor, or a dict of tensors. The loss gets x and y as CPU tensors of
+        their shapes and dtypes. Without y0, y is empty. The `options` are those of `Problem`.
+        """
+        return _from_loss(autodiff.Torch(loss, x0, y0), options)
+
+    @staticmethod
+    def from_jax(loss: autodiff.Loss, x0: Variable, y0: Variable = None, **options: Any) -> Problem:
+        """As `from_torch`, for a pure function of JAX arrays. It is compiled where JAX can trace it."""
+        return _from_loss(autodiff.Jax(loss, x0, y0, options.get("sampler") is not None), options)
 
     @property
     def size(self) -> int:
         return self.dim_x + self.dim_y
 
     def split(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Views of x and y."""
+        """Flat views of x and y."""
         return z[: self.dim_x], z[self.dim_x :]
 
-    # The rest is what a run asks of a problem. The built-in problems override it.
+    # The rest is what a run asks of a problem. The built-in problems override it, and it is not public.
 
-    def _operator(self, rng: np.random.Generator, samples: int | None = None) -> Any:
+    def unflatten(self, z: np.ndarray) -> tuple[Variable, Variable]:
+        """Copies of x and y, in the form that the user gave them."""
+        x, y = self.split(z.copy())
+        return self.layouts[0].shaped(x), self.layouts[1].shaped(y)
+
+    def flatten(self, x: Variable, y: Variable) -> np.ndarray:
+        """z, from each part in its own form, as a flat vector, or as one number for all its entries."""
+        y = 0.0 if y is None and not self.dim_y else y
+        return np.concatenate([_point("x", x, self.layouts[0]), _point("y", y, self.layouts[1])])
+
+    def objective_at(self, z: np.ndarray) -> float:
+        assert self.objective is not None
+        return one_number(self.objective(*self.unflatten(z)), "the objective")
+
+    def by_coordinate(self, pair: Pair) -> np.ndarray:
+        return np.repeat(pair, [self.dim_x, self.dim_y])
+
+    def squared_norms(self, z: np.ndarray) -> np.ndarray:
+        return np.array([part @ part for part in self.split(z)])
+
+    def make_operator(self, rng: np.random.Generator, samples: int | None = None) -> Operator:
         """The kernel for F_l. A stream draws anew at each call, or else keeps that many `samples`."""
-        gradient, sampler, sizes = self.gradient, self.sampler, self.batch_sizes
-        callback = kernels.load("operators").Callback
+        gradient, sampler, sizes = flat_gradient(self.gradient, *self.layouts), self.sampler, self.batch_sizes
+        callback = kernels.load().UserGradient
         if sampler is None:
             return callback(gradient, self.dim_x, self.dim_y, sizes)
         if samples is None:
@@ -97,13 +150,15 @@ class Problem:
             lambda x, y, j: gradient(x, y, kept[j]), self.dim_x, self.dim_y, sizes.repeat(samples)
         )
 
-    def _description(self) -> dict[str, Any]:
-        return {"name": self.name, "dim_x": self.dim_x, "dim_y": self.dim_y}
+    def description(self) -> dict[str, Any]:
+        layouts = zip(("shape_x", "shape_y"), self.layouts, strict=True)
+        shapes = {name: layout.to_json() for name, layout in layouts if not layout.is_vector}
+        return {"name": self.name, "dim_x": self.dim_x, "dim_y": self.dim_y, **shapes}
 
-    def _proxes(self, rule: str) -> tuple[Prox | None, Prox | None]:
+    def proxes_under(self, rule: str) -> tuple[Prox | None, Prox | None]:
         return self.prox_x, self.prox_y
 
-    def _constants(self, rule: str) -> Constants:
+    def constants_under(self, rule: str) -> Constants:
         """This node's constants under the step rule `theory` or `paper`."""
         if self.constants is None:
             raise InputError(
@@ -111,25 +166,32 @@ class Problem:
             )
         return self.constants
 
-    def _curvature(self) -> LocalCurvature | None:
+    def known_curvature(self) -> LocalCurvature | None:
         """None asks for an estimate from gradient differences."""
         if (given := self.constants) is None:
             return None
         Lx, Ly, Lxy = np.outer([given.Lxx, given.Lyy, max(given.Lxy, given.Lyx)], np.ones(self.batches))
         return LocalCurvature(Lx, Ly, Lxy, given.mu_x, given.mu_y)
 
-    def _fault(self, z: np.ndarray, mean: Mean) -> str | None:
+    def known_moduli(self) -> Pair:
+        """Of this node's strong convexity in x and concavity in y, or 0 where none is known."""
+        return (self.constants.mu_x, self.constants.mu_y) if self.constants else (0.0, 0.0)
+
+    def hessians_at(self, z: np.ndarray) -> Hessians | None:
+        return None
+
+    def saddle_fault(self, z: np.ndarray, mean: Mean) -> str | None:
         """Why z cannot be a saddle point, or "" if nothing is known against it. None asks for a probe."""
         return "" if self.constants is not None and self.constants.mu > 0 else None
 
-    def _caveat(self, z: np.ndarray, mean: Mean) -> str:
+    def saddle_caveat(self, z: np.ndarray, mean: Mean) -> str:
         """Why z, even if it is a saddle point nearby, is none of the whole problem."""
         return ""
 
-    def _scaling_advice(self) -> str:
+    def scaling_advice(self) -> str:
         return ""
 
-    def _quality(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
+    def summary_figures(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
         """Figures for the summary, beside the objective."""
         return {}
 
@@ -142,25 +204,55 @@ class BuiltIn(Problem):
         self._kernel().add(batch, np.concatenate([x, y], dtype=np.float64), 1.0, value)
         return value[: self.dim_x], -value[self.dim_x :]
 
-    def _operator(self, rng: np.random.Generator, samples: int | None = None) -> Any:
+    def make_operator(self, rng: np.random.Generator, samples: int | None = None) -> Operator:
         return self._kernel()
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Operator:
         raise NotImplementedError
 
-    def _fault(self, z: np.ndarray, mean: Mean) -> str | None:
+    def saddle_fault(self, z: np.ndarray, mean: Mean) -> str | None:
         return ""
 
 
-def require_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} is {value!r}, but it must be a whole number, 1 or more")
+def _from_loss(loss: autodiff.Autodiff, options: dict[str, Any]) -> Problem:
+    def objective(x: Variable, y: Variable) -> float:
+        return float(np.mean([loss.value(x, y, batch) for batch in range(problem.batches)]))
+
+    own: dict[str, Any] = {"name": loss.library, "objective": None if options.get("sampler") else objective}
+    dim_x, dim_y = mapped(np.shape, loss.x0), mapped(np.shape, loss.y0)
+    problem = Problem(loss.gradient, dim_x, dim_y, x0=loss.x0, y0=loss.y0, **own | options)
+    return problem
+
+
+def _with_empty_y(gradient: Callable[..., Any], x: Variable, y: Variable, batch: Any) -> Any:
+    parts = gradient(x, y, batch)
+    if not (isinstance(parts, tuple | list) and len(parts) == 2):
+        return parts, y
+    if parts[1] is None:
+        return parts[0], y
+    return parts if isinstance(parts[1], Mapping) or np.ndim(parts[1]) > 0 else (parts, y)
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}, but it must be a whole number, {least} or more")
 
 
 def require_number(name: str, value: float, least: float = 0.0, *, strictly: bool = False) -> None:
     if not (np.isfinite(value) and (value > least if strictly else value >= least)):
         wanted = f"above {least:g}" if strictly else f"{least:g} or more"
         raise InputError(f"{name} is {value:g}, but it must be finite and {wanted}")
+
+
+def _point(name: str, value: Variable, layout: Layout) -> np.ndarray:
+    is_flat = isinstance(value, np.ndarray) and value.shape == (layout.size,)
+    try:
+        vector = (Layout(layout.size) if is_flat else layout).flat(value, name, fills=True)
+    except FormError as error:
+        raise InputError(str(error)) from None
+    if not np.isfinite(vector).all():
+        raise InputError(f"{name} holds values that are not finite")
+    return vector
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> np.ndarray:

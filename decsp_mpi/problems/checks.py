@@ -2,31 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.problems.base import BuiltIn, Problem
+from decsp_mpi.problems.layout import Dim, FormError, Layout
+from decsp_mpi.problems.linearization import DOUBLE, SINGLE
+from decsp_mpi.problems.shaped import ShapedProx, flat_prox, gradient_pair
 from decsp_mpi.prox import Prox
 
 _TRIALS = 8
-_TOLERANCE = 1e-4
 _STREAM_SAMPLES = 8
 
 
-def require_usable(problem: Problem, rank: int) -> None:
-    """The shapes alone, which every run checks before it starts."""
-    if isinstance(problem, BuiltIn):
-        return
+class _Margins(NamedTuple):
+    """Of a central difference, for a gradient of some precision."""
+
+    move: float
+    tolerance: float
+    rounding: float
+
+
+_DOUBLE, _SINGLE = _Margins(1e-5, 1e-4, 1e-9), _Margins(1e-2, 2e-2, 1e-4)
+
+
+@contextmanager
+def _as_bad_input(prefix: str = "") -> Iterator[None]:
     try:
-        x, y = problem.split(_feasible_point(problem, np.zeros(problem.size)))
-        _gradient(problem, x, y, _batches(problem, np.random.default_rng(0), 1)[0])
-    except InputError as error:
-        raise InputError(f"on rank {rank}, {error}") from None
+        yield
+    except (FormError, InputError) as error:
+        raise InputError(f"{prefix}{error}") from None
 
 
+def require_usable(problem: Problem, rank: int) -> float:
+    """The shapes alone, which every run checks before it starts. Returns the gradient's precision."""
+    if isinstance(problem, BuiltIn):
+        return DOUBLE
+    with _as_bad_input(f"on rank {rank}, "):
+        z = _feasible_point(problem, np.zeros(problem.size))
+        precision = _gradient(problem, z, _batches(problem, np.random.default_rng(0), 1)[0])[1]
+        if problem.objective is not None:
+            _try_objective(problem, z)
+        return precision
+
+
+def _try_objective(problem: Problem, z: np.ndarray) -> None:
+    """Now, because a fault that showed only in the summary would cost the whole run."""
+    try:
+        with np.errstate(all="ignore"):
+            problem.objective_at(z)
+    except FormError:
+        raise
+    except (ArithmeticError, ValueError):  # It need not have a value at the start: think of a logarithm.
+        pass
+
+
+@_as_bad_input()
 def check_gradient(problem: Problem, seed: int = 0) -> None:
     """Test this node's gradient at random feasible points. It needs no MPI.
 
@@ -35,9 +70,14 @@ def check_gradient(problem: Problem, seed: int = 0) -> None:
     """
     rng = np.random.default_rng(seed)
     batches = _batches(problem, rng, _STREAM_SAMPLES)
+    somewhere = _feasible_point(problem, rng.normal(size=problem.size))
+    some_value, precision = _gradient(problem, somewhere, batches[0])
+    # Single precision shows in the values too, where they have been converted to double.
+    is_single = precision > DOUBLE or (some_value == some_value.astype(np.float32)).all()
+    margins = _SINGLE if is_single else _DOUBLE
 
     def gradient(z: np.ndarray) -> np.ndarray:
-        value = np.mean([_gradient(problem, *problem.split(z.copy()), batch) for batch in batches], axis=0)
+        value = np.mean([_gradient(problem, z, batch)[0] for batch in batches], axis=0)
         if not np.isfinite(value).all():
             raise InputError("the gradient is not finite at a feasible point")
         return value
@@ -45,19 +85,29 @@ def check_gradient(problem: Problem, seed: int = 0) -> None:
     for _ in range(_TRIALS):
         points = [_feasible_point(problem, rng.normal(size=problem.size)) for _ in range(4)]
         z = np.mean(points, axis=0)  # Inside the constraints, so that there is room to move.
-        if not np.allclose(gradient(z), gradient(z), rtol=1e-10, atol=0):
+        if not np.allclose(gradient(z), gradient(z), rtol=margins.rounding / 10, atol=0):
             raise InputError(
                 "the gradient differs between two equal calls; draw random numbers in a `sampler`"
             )
         along_x, along_y = points[0] - z, points[1] - z
         along_x[problem.dim_x :] = along_y[: problem.dim_x] = 0
         if problem.objective is not None and problem.sampler is None:
-            _compare_with_objective(problem, z, gradient(z), {"grad_x": along_x, "grad_y": along_y})
-        _check_second_derivatives(gradient, z, along_x, along_y)
+            _compare_with_objective(problem, z, gradient(z), {"grad_x": along_x, "grad_y": along_y}, margins)
+        _check_second_derivatives(gradient, z, along_x, along_y, margins)
 
 
-def check_prox(prox: Prox, size: int, seed: int = 0) -> None:
-    """Test that `prox(v, step)` is the prox of a convex function, and of `prox.value` if it has that."""
+@_as_bad_input()
+def check_prox(prox: ShapedProx, size: Dim, seed: int = 0) -> None:
+    """Test that `prox(v, step)` is the prox of a convex function, and of `prox.value` if it has that.
+
+    `size` is the variable's length, shape, or dict of those.
+    """
+    layout = Layout(size, "size")
+    if (flat := flat_prox(prox, layout, "the prox")) is not None:
+        _check_flat_prox(flat, layout.size, seed)
+
+
+def _check_flat_prox(prox: Prox, size: int, seed: int) -> None:
     rng = np.random.default_rng(seed)
     value = getattr(prox, "value", None)
     for _ in range(25 * _TRIALS):
@@ -75,13 +125,13 @@ def check_prox(prox: Prox, size: int, seed: int = 0) -> None:
 
 
 def _compare_with_objective(
-    problem: Problem, z: np.ndarray, gradient: np.ndarray, moves: dict[str, Any]
+    problem: Problem, z: np.ndarray, gradient: np.ndarray, moves: dict[str, Any], margins: _Margins
 ) -> None:
-    assert problem.objective is not None
+    h, tolerance, rounding = margins
     for name, move in moves.items():
-        ahead, behind = (problem.objective(*problem.split(z + h * move)) for h in (1e-5, -1e-5))
-        slope, claimed = (ahead - behind) / 2e-5, gradient @ move
-        if not abs(slope - claimed) <= _TOLERANCE * (np.abs(gradient) @ np.abs(move)) + 1e-9 * abs(ahead):
+        ahead, behind = (problem.objective_at(z + t * move) for t in (h, -h))
+        slope, claimed = (ahead - behind) / (2 * h), gradient @ move
+        if not abs(slope - claimed) <= tolerance * (np.abs(gradient) @ np.abs(move)) + rounding * abs(ahead):
             raise InputError(
                 f"{name} gives the slope {claimed:.6g} where the objective has {slope:.6g}. "
                 "The objective is the mean of the batches' functions, and grad_y has its natural sign"
@@ -89,18 +139,21 @@ def _compare_with_objective(
 
 
 def _check_second_derivatives(
-    gradient: Callable[[np.ndarray], np.ndarray], z: np.ndarray, along_x: np.ndarray, along_y: np.ndarray
+    gradient: Callable[[np.ndarray], np.ndarray],
+    z: np.ndarray,
+    along_x: np.ndarray,
+    along_y: np.ndarray,
+    margins: _Margins,
 ) -> None:
-    by_x, by_y = (
-        (gradient(z + 1e-5 * move) - gradient(z - 1e-5 * move)) / 2e-5 for move in (along_x, along_y)
-    )
-    rounding = 1e-9 * np.abs(gradient(z)) @ (np.abs(along_x) + np.abs(along_y))
+    h = margins.move
+    by_x, by_y = ((gradient(z + h * move) - gradient(z - h * move)) / (2 * h) for move in (along_x, along_y))
+    rounding = margins.rounding * np.abs(gradient(z)) @ (np.abs(along_x) + np.abs(along_y))
     if by_x @ along_x < -rounding:
         raise InputError("the function is not convex in x: check the sign of grad_x")
     if by_y @ along_y > rounding:
         raise InputError("the function is not concave in y: return grad_y itself, not its negative")
     size = np.abs(by_x) @ np.abs(along_y) + np.abs(by_y) @ np.abs(along_x)
-    if abs(by_x @ along_y - by_y @ along_x) > _TOLERANCE * size + rounding:
+    if abs(by_x @ along_y - by_y @ along_x) > margins.tolerance * size + rounding:
         raise InputError("grad_x and grad_y are not those of one function: their mixed derivatives differ")
 
 
@@ -114,21 +167,19 @@ def _feasible_point(problem: Problem, z: np.ndarray) -> np.ndarray:
     proxes, starts = (problem.prox_x, problem.prox_y), (problem.x0, problem.y0)
     for part, prox, start in zip(problem.split(z), proxes, starts, strict=True):
         part += 0 if start is None else start
-        if prox is not None:
+        if prox is not None and part.size:
             part[:] = _prox(prox, part, 1e-12)
     return z
 
 
-def _gradient(problem: Problem, x: np.ndarray, y: np.ndarray, batch: Any) -> np.ndarray:
-    parts = problem.gradient(x, y, batch)
-    if not isinstance(parts, tuple | list) or len(parts) != 2:
-        raise InputError(f"the gradient must return the pair (grad_x, grad_y), not a {type(parts).__name__}")
-    for name, part, size in zip("xy", parts, (x.size, y.size), strict=True):
-        if np.size(part) != size or np.asarray(part).dtype.kind not in "biuf":
-            raise InputError(
-                f"grad_{name} must be {size} real numbers, but it has the shape {np.shape(part)}"
-            )
-    return np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
+def _gradient(problem: Problem, z: np.ndarray, batch: Any) -> tuple[np.ndarray, float]:
+    """And its precision."""
+    parts = zip(
+        "xy", problem.layouts, gradient_pair(problem.gradient(*problem.unflatten(z), batch)), strict=True
+    )
+    arrays = [array for name, layout, part in parts for array in layout.pieces(part, f"grad_{name}")]
+    is_single = any(array.size and array.dtype.kind == "f" and array.itemsize < 8 for array in arrays)
+    return np.concatenate(arrays, dtype=np.float64), SINGLE if is_single else DOUBLE
 
 
 def _prox(prox: Prox, v: np.ndarray, step: float) -> np.ndarray:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from decsp_mpi.kernels.interface import Operator
 from decsp_mpi.problems.constants import LocalCurvature
 from decsp_mpi.problems.spectrum import least_eigenvalue, spectral_radius
 
@@ -53,7 +53,9 @@ class Jacobian:
         return self._rng.normal(size=self._z[self._parts[part]].size)
 
 
-def estimate_curvature(operator: Any, z: np.ndarray, dim_x: int, rng: np.random.Generator) -> LocalCurvature:
+def estimate_curvature(
+    operator: Operator, z: np.ndarray, dim_x: int, rng: np.random.Generator
+) -> LocalCurvature:
     """A probe that meets NaN counts as 0: the run itself then finds and reports the fault."""
     rows = []
     for batch in range(operator.batches):
@@ -65,13 +67,13 @@ def estimate_curvature(operator: Any, z: np.ndarray, dim_x: int, rng: np.random.
     return LocalCurvature(Lx, Ly, Lxy, mu_x, mu_y)
 
 
-def batch_value(operator: Any, batch: int, z: np.ndarray) -> np.ndarray:
+def batch_value(operator: Operator, batch: int, z: np.ndarray) -> np.ndarray:
     value = np.zeros(operator.size)
     operator.add(batch, z, 1.0, value)
     return value
 
 
-def mean_value(operator: Any, z: np.ndarray) -> np.ndarray:
+def mean_value(operator: Operator, z: np.ndarray) -> np.ndarray:
     value = np.empty(operator.size)
     operator.mean(z, value)
     return value

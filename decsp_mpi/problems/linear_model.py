@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, row_slice, squared_row_norms, times
+from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, row_slice, squared_row_norms
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import BatchedRows
 from decsp_mpi.problems.base import BuiltIn, Mean, require_count, require_number
 from decsp_mpi.prox import L1, Ball
 
@@ -25,6 +27,7 @@ class LinearModel(BuiltIn):
     """
 
     data: Shard
+    knows_hessians = True
 
     def __init__(
         self, data: Shard, name: str, dims: tuple[int, int], batches: int, parameters: dict[str, float]
@@ -43,6 +46,9 @@ class LinearModel(BuiltIn):
         self._starts = np.arange(batches + 1, dtype=np.int64) * data.labels.size // batches
         self._k = data.nodes * batches / data.total_rows
         self._row_weight = data.nodes / data.total_rows
+        weights = data.row_weights
+        self._weights = np.ones(data.labels.size) if weights is None else weights
+        self._weighted_labels = data.labels if weights is None else data.labels * weights
         super().__init__(
             self._gradient,
             *dims,
@@ -57,38 +63,47 @@ class LinearModel(BuiltIn):
     def _objective(self, x: np.ndarray, y: np.ndarray) -> float:
         raise NotImplementedError
 
-    def _description(self) -> dict[str, Any]:
-        return super()._description() | {"batches": self.batches} | self._parameters
+    def description(self) -> dict[str, Any]:
+        return super().description() | {"batches": self.batches} | self._parameters
 
-    def _kernel_batches(self) -> Any:
+    def _kernel_batches(self) -> BatchedRows:
         return kernel_batches(self.data.features, self._starts)
 
-    def _batches(self) -> Iterator[tuple[Matrix, np.ndarray]]:
-        for start, stop in pairwise(self._starts.tolist()):
-            yield row_slice(self.data.features, start, stop), self.data.labels[start:stop]
+    def _moments(self, weights: np.ndarray) -> Moments:
+        return Moments(self._kernel_batches(), self._row_weight * self._weights * weights)
 
-    def _batch_sums(self, per_row: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(per_row, self._starts[:-1])
+    def _batches(self) -> Iterator[tuple[Matrix, np.ndarray, np.ndarray]]:
+        """The rows, labels and weights of each."""
+        for start, stop in pairwise(self._starts.tolist()):
+            yield (
+                row_slice(self.data.features, start, stop),
+                self.data.labels[start:stop],
+                self._weights[start:stop],
+            )
+
+    def _batch_sums(self, per_row: np.ndarray | float) -> np.ndarray:
+        """Weighted."""
+        return np.add.reduceat(self._weights * per_row, self._starts[:-1])
 
     def _squared_norms(self) -> np.ndarray:
         return np.concatenate([squared_row_norms(block) for block in row_blocks(self.data.features)])
 
     def _scores(self, w: np.ndarray) -> np.ndarray:
-        return np.concatenate([times(block, w) for block in row_blocks(self.data.features)])
+        return self._kernel_batches().times(np.ascontiguousarray(w))
 
     def _accuracy(self, scores: np.ndarray, mean: Mean) -> dict[str, float]:
-        correct = np.count_nonzero((scores > 0) == (self.data.labels > 0))
-        positives = self.data.total_positives / self.data.total_rows
+        correct = self._weights @ ((scores > 0) == (self.data.labels > 0))
+        positives = self.data.positive_share
         return {
             "accuracy": float(mean(correct)) * self._row_weight,
             "majority": max(positives, 1 - positives),
         }
 
-    def _scaling_advice(self) -> str:
+    def scaling_advice(self) -> str:
         features = self.data.features
         values = features.values if isinstance(features, Csr) else features
         largest = max(values.max(initial=0), -values.min(initial=0))
-        if largest <= _LARGEST_SCALED_VALUE:
+        if largest <= _LARGEST_SCALED_VALUE or self.data.preprocessing.divisor is not None:
             return ""
         return (
             f"the features are not scaled (values reach {largest:.3g}), which makes the problem "
@@ -96,8 +111,22 @@ class LinearModel(BuiltIn):
         )
 
 
-def kernel_batches(matrix: Matrix, starts: np.ndarray) -> Any:
-    batches = kernels.load("operators").Batches
+class Moments:
+    """The sums over the rows a of weight times 1, a, a * a and a a'. Each is computed on demand."""
+
+    def __init__(self, rows: BatchedRows, weights: np.ndarray) -> None:
+        self._rows, self._weights, self.total = rows, weights, float(weights.sum())
+
+    @cached_property
+    def first_and_second(self) -> np.ndarray:
+        return self._rows.moments(self._weights)
+
+    def gram(self) -> np.ndarray:
+        return self._rows.gram(self._weights)
+
+
+def kernel_batches(matrix: Matrix, starts: np.ndarray) -> BatchedRows:
+    batches = kernels.load().Batches
     if isinstance(matrix, Csr):
         return batches(matrix.values, matrix.indices, matrix.indptr, matrix.width, starts)
     return batches(matrix, None, None, matrix.shape[1], starts)

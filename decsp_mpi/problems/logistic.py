@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,17 +10,27 @@ from decsp_mpi import kernels
 from decsp_mpi.data.matrix import Matrix, times, transposed_times
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.options import Pair
 from decsp_mpi.problems.base import Mean, require_number
 from decsp_mpi.problems.constants import Constants, LocalCurvature
-from decsp_mpi.problems.linear_model import LinearModel
+from decsp_mpi.problems.linear_model import LinearModel, Moments
+from decsp_mpi.problems.linearization import Hessians
 from decsp_mpi.problems.spectrum import spectral_radius
 from decsp_mpi.prox import L1, Ball, Prox
 
 
 class RobustLogistic(LinearModel):
-    """Psi = mean log(1 + exp(-b x.(a + y))) + (lam/2)|x|^2 - (beta/2)|y|^2 + l1 |x|_1 over rows (a, b),
+    """Logistic regression against an adversary y who shifts all rows alike (arXiv:2205.14452)::
 
-    with |x| <= radius_x and |y| <= radius_y. y is one perturbation, shared by all the rows.
+        mean log(1 + exp(-b x.(a + y))) + (lam/2)|x|^2 - (beta/2)|y|^2 + l1 |x|_1
+
+    The mean is over the rows a of all nodes, with labels b of -1 or +1. x and y have an entry a feature.
+
+    Args:
+        data: this node's rows, from `load_data` or `local_data`.
+        radius_x, radius_y: bounds on |x| and |y|. With `radius_y=0` it is plain logistic regression.
+        batches: into how many the node's rows are divided.
     """
 
     def __init__(
@@ -41,33 +50,33 @@ class RobustLogistic(LinearModel):
         parameters = {"lam": lam, "beta": beta, "radius_x": radius_x, "radius_y": radius_y, "l1": l1}
         super().__init__(data, "robust-logistic", (width, width), batches, parameters)
 
-    def _kernel(self) -> Any:
-        logistic = kernels.load("operators").Logistic
-        return logistic(self._kernel_batches(), self.data.labels, self._k, self._lam, self._beta)
+    def _kernel(self) -> Operator:
+        logistic = kernels.load().Logistic
+        return logistic(self._kernel_batches(), self._weighted_labels, self._k, self._lam, self._beta)
 
     def _objective(self, x: np.ndarray, y: np.ndarray) -> float:
         return self._loss(self._scores(x) + x @ y) + float(self._lam * x @ x - self._beta * y @ y) / 2
 
     def _loss(self, scores: np.ndarray) -> float:
-        return self._row_weight * float(np.logaddexp(0, -self.data.labels * scores).sum())
+        return self._row_weight * float(self._weights @ np.logaddexp(0, -self.data.labels * scores))
 
     def _radius(self, rule: str) -> float:
         """Psi(x, 0) >= (lam/2)|x|^2 and max_y Psi(0, y) = ln 2, which bounds the answer's norm."""
         bound = math.sqrt(2 * math.log(2) / self._lam)
         return min(self._radius_x, bound) if rule == "theory" else self._radius_x
 
-    def _proxes(self, rule: str) -> tuple[Prox | None, Prox | None]:
+    def proxes_under(self, rule: str) -> tuple[Prox | None, Prox | None]:
         return L1(self._l1, within=Ball(self._radius(rule))), self.prox_y
 
-    def _constants(self, rule: str) -> Constants:
-        Rx, Ry, k, B = self._radius(rule), self._radius_y, self._k, self.batch_sizes
+    def constants_under(self, rule: str) -> Constants:
+        Rx, Ry, k, B = self._radius(rule), self._radius_y, self._k, self._batch_sums(1.0)
         if math.inf in (Rx, Ry):
             raise InputError(f"--steps {rule} needs a finite --radius-x and --radius-y")
         if rule == "paper":
             # The paper takes mu = lam while its f_i carry lam / m. In this scale that is m times too much.
             mu_x, mu_y = self.data.nodes * self._lam, self.data.nodes * self._beta
         else:
-            needed = Rx**2 / 4 * self._row_weight * self.data.labels.size
+            needed = Rx**2 / 4 * self._row_weight * self._weights.sum()
             mu_x, mu_y = self._lam, self._beta - needed
             if mu_y <= 0:
                 raise InputError(
@@ -80,21 +89,35 @@ class RobustLogistic(LinearModel):
         Lyy = k * B.max() * Rx**2 / 4 + self._beta
         return Constants(Lxx=Lxx, Lyy=Lyy, Lxy=Lxy, Lyx=Lxy, mu_x=mu_x, mu_y=mu_y)
 
-    def _curvature(self) -> LocalCurvature:
+    def known_curvature(self) -> LocalCurvature:
         """The Hessians at z = 0, where the loss curves most. Ly is doubled: the coupling grows with x."""
-        Lx = np.array([self._k / 4 * _squared_norm(rows) + self._lam for rows, _ in self._batches()])
+        Lx = np.array([self._k / 4 * _squared_norm(rows, w) + self._lam for rows, _, w in self._batches()])
         Lxy = self._k / 2 * np.abs(self._batch_sums(self.data.labels)) * (self._radius_y > 0)
         return LocalCurvature(Lx, np.full(self.batches, 2 * self._beta), Lxy, self._lam, self._beta)
 
-    def _fault(self, z: np.ndarray, mean: Mean) -> str:
+    def known_moduli(self) -> Pair:
+        """That of y is typical only: the loss takes some of beta away."""
+        return self._lam, self._beta / 2
+
+    def hessians_at(self, z: np.ndarray) -> Hessians:
+        x, y = self.split(z)
+        return _Hessians(self._moments(self._slopes(z)), x, y, self._lam, self._beta)
+
+    def _slopes(self, z: np.ndarray) -> np.ndarray:
+        """Of the sigmoid, at each row's score."""
+        x, y = self.split(z)
+        decay = np.exp(-np.abs(self._scores(x) + x @ y))
+        return decay / (1 + decay) ** 2
+
+    def saddle_fault(self, z: np.ndarray, mean: Mean) -> str:
         """In y, the Hessian is (mean sigmoid') x x^T - beta I. On the boundary its sign does not matter."""
         x, y = self.split(z)
         if x @ x / 4 < self._beta or math.sqrt(y @ y) >= 0.999 * self._radius_y:
             return ""
-        slope = mean(self._row_weight * (1 - np.tanh((self._scores(x) + x @ y) / 2) ** 2).sum() / 4)
+        slope = mean(self._moments(self._slopes(z)).total)
         return self._concavity_advice(x) if x @ x * slope > self._beta else ""
 
-    def _caveat(self, z: np.ndarray, mean: Mean) -> str:
+    def saddle_caveat(self, z: np.ndarray, mean: Mean) -> str:
         """y matters only through t = x.y, so a scan of t shows whether a distant y would do better."""
         x, y = self.split(z)
         squared_norm = float(x @ x)
@@ -114,14 +137,37 @@ class RobustLogistic(LinearModel):
             f"this x needs at most {_rounded_up(x @ x / 4):g}. A larger --lam also helps"
         )
 
-    def _quality(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
+    def summary_figures(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
         return self._accuracy(self._scores(self.split(z)[0]), mean)
 
 
-def _squared_norm(rows: Matrix) -> float:
-    """|A|_2^2, to about a percent."""
+class _Hessians:
+    """With w the weighted slopes: sum w (a + y)(a + y)' + lam I in x, and beta I - (sum w) x x' in y."""
+
+    def __init__(self, moments: Moments, x: np.ndarray, y: np.ndarray, lam: float, beta: float) -> None:
+        self._moments, self._x, self._y, self._lam, self._beta = moments, x, y, lam, beta
+
+    def diagonal(self, part: int) -> np.ndarray:
+        if part:
+            return self._beta - self._moments.total * self._x**2
+        first, second = self._moments.first_and_second
+        return second + self._y * (2 * first + self._moments.total * self._y) + self._lam
+
+    def matrix(self, part: int) -> np.ndarray:
+        moments, x, y = self._moments, self._x, self._y
+        matrix = -moments.total * np.outer(x, x) if part else moments.gram()
+        if not part and y.any():
+            half = np.outer(moments.first_and_second[0] + moments.total / 2 * y, y)
+            matrix += half + half.T
+        matrix.flat[:: x.size + 1] += self._beta if part else self._lam
+        return matrix
+
+
+def _squared_norm(rows: Matrix, weights: np.ndarray) -> float:
+    """|A|_2^2 for the weighted rows, to about a percent."""
+    root = np.sqrt(weights)
     start = 1 + np.cos(np.arange(rows.shape[0]) ** 2)  # Any vector without a pattern does.
-    return spectral_radius(lambda c: times(rows, transposed_times(rows, c)), start, 8)
+    return spectral_radius(lambda c: root * times(rows, transposed_times(rows, root * c)), start, 8)
 
 
 def _rounded_up(value: float) -> float:

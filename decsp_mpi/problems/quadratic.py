@@ -10,6 +10,8 @@ import numpy as np
 from decsp_mpi import kernels
 from decsp_mpi.data.matrix import Csr, offsets, times
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.options import Pair
 from decsp_mpi.problems.base import BuiltIn, require_count, require_number
 from decsp_mpi.problems.constants import Constants, LocalCurvature
 from decsp_mpi.problems.linear_model import kernel_batches
@@ -22,7 +24,9 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, values
 
 
 class QuadraticGame(BuiltIn):
-    """f_il = (1/2) x.A x + x.B y - (1/2) y.C y + linear terms, generated around a chosen `solution`.
+    """A generated game whose saddle point is known, as the attribute `solution`. Each batch's function is::
+
+        (1/2) x.A x + x.B y - (1/2) y.C y + linear terms
 
     A and C are sparse, with eigenvalues spread from 1 / condition to 1. B pairs coordinates of x and y at
     random, with singular values from coupling / 2 to coupling. Every node multiplies each of those numbers
@@ -114,24 +118,28 @@ class QuadraticGame(BuiltIn):
         indptr = offsets(np.tile(np.bincount(rows), self.batches))
         return Csr(indptr, np.tile(columns[order], self.batches).astype(np.int32), values.ravel(), self.size)
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Operator:
         starts = np.arange(self.batches + 1, dtype=np.int64) * self.size
-        return kernels.load("operators").Affine(kernel_batches(self._matrices, starts), self._offsets)
+        return kernels.load().Affine(kernel_batches(self._matrices, starts), self._offsets)
 
     def _objective(self, x: np.ndarray, y: np.ndarray) -> float:
         linear_part = times(self._matrices, np.concatenate([x, y])).reshape(self._offsets.shape)
         return float(np.concatenate([x, -y]) @ (linear_part / 2 + self._offsets).mean(axis=0))
 
-    def _description(self) -> dict[str, Any]:
-        return super()._description() | self._parameters
+    def description(self) -> dict[str, Any]:
+        return super().description() | self._parameters
 
-    def _curvature(self) -> LocalCurvature:
+    def known_curvature(self) -> LocalCurvature:
         scale = self._parameters["scale"]
         a, c, b = self._a, self._c / scale**2, self._b / scale
         return LocalCurvature(a.max(axis=1), c.max(axis=1), b.max(axis=1), a.mean(0).min(), c.mean(0).min())
 
-    def _constants(self, rule: str) -> Constants:
-        exact = self._curvature()
+    def known_moduli(self) -> Pair:
+        exact = self.known_curvature()
+        return exact.mu_x, exact.mu_y
+
+    def constants_under(self, rule: str) -> Constants:
+        exact = self.known_curvature()
         Lxy = exact.Lxy.max()
         return Constants(
             Lxx=exact.Lx.max(), Lyy=exact.Ly.max(), Lxy=Lxy, Lyx=Lxy, mu_x=exact.mu_x, mu_y=exact.mu_y

@@ -1,1 +1,1 @@
-"""Comparisons, benchmarks and figures."""
+"""Comparing methods."""

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
 import numpy as np
 
+from decsp_mpi.studies.logbook import ROW_SPACING
 from decsp_mpi.studies.runs import Series
 
-HOLDS, FAILS, OPEN = "holds", "fails", "open"
+HOLDS, FAILS, TIES, OPEN = "holds", "fails", "ties", "open"
+
+SEARCH_SLACK = 1.2  # the factor that a longer search might still gain
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,9 @@ class Interval:
     def at_most(self, claimed: float) -> str:
         return HOLDS if self.high <= claimed else FAILS if self.low > claimed else OPEN
 
-    def text(self, unit: str = "") -> str:
-        low, high = number(self.low) + unit, number(self.high) + unit
-        if self.is_exact:
+    def text(self, unit: str = "", form: Callable[[float], str] | None = None) -> str:
+        low, high = ((form or number)(end) + unit for end in (self.low, self.high))
+        if low == high:
             return low
         if self.high == math.inf:
             return f"> {low}" if self.low else "unknown"
@@ -50,10 +53,19 @@ class Interval:
 
 
 def cost(series: Series, column: str, distance: float) -> Interval:
-    """The median over the seeds of a running total, at the first trace row within `distance`.
+    """The median over the seeds of a running total, at the first trace row within `distance`."""
+    lows, highs = _costs(series, column, distance)
+    return Interval(median(lows), median(highs))
 
-    A miss counts only up to the tuning's horizon: tuned for a longer run, the method might have got there.
-    """
+
+def cost_range(series: Series, column: str, distance: float) -> Interval:
+    """All that the cost could be: on any of the seeds, between two rows, and after a longer search."""
+    lows, highs = _costs(series, column, distance)
+    return Interval(min(lows) / (SEARCH_SLACK if series.steps == "tuned" else 1 + ROW_SPACING), max(highs))
+
+
+def _costs(series: Series, column: str, distance: float) -> tuple[list[float], list[float]]:
+    """A miss counts only up to the tuning's horizon: tuned for a longer run, the method might arrive."""
     lows, highs = [], []
     for run in series.runs:
         row, totals = run.first_row_within(distance), run.column(column)
@@ -64,19 +76,13 @@ def cost(series: Series, column: str, distance: float) -> Interval:
         else:
             lows.append(0.0)
         highs.append(math.inf if row is None else lows[-1])
-    return Interval(median(lows), median(highs))
+    return lows, highs
 
 
 def least(series: Series, column: str = "distance") -> float:
     """The median over the seeds of the least value. Row 0 has no compression error, so it is left out."""
     values = [np.fmin.reduce(run.column(column)[1:], initial=math.inf) for run in series.runs]
     return float(median(values))
-
-
-def common_distance(compared: Iterable[Series]) -> float:
-    """The least distance that every one of their runs reached."""
-    runs = [run for series in compared for run in series.runs]
-    return max(float(np.fmin.reduce(run.column("distance")[1:], initial=math.inf)) for run in runs)
 
 
 def typical(series: Series, start: float, end: float, column: str = "distance") -> float:
@@ -94,17 +100,27 @@ def outcome(series: Series, target: float) -> str:
     """How the runs ended, in a few words."""
     reached = sum(run.first_row_within(target) is not None for run in series.runs)
     if reached == len(series.runs):
-        return f"reached {target:g} in {cost(series, 'round', target).text()} rounds"
+        return f"reached {power(target)} in {cost(series, 'round', target).text()} rounds"
     for run in series.runs:
         if run.stop_reason in ("failed", "diverged", "stalled") and run.first_row_within(target) is None:
             return f"{run.stop_reason}: {run.message}"
     if reached:
-        return f"reached {target:g} on {reached} of {len(series.runs)} seeds"
+        return f"reached {power(target)} on {reached} of {len(series.runs)} seeds"
     rounds = min(run.trace["round"][-1] for run in series.runs)
     if not rounds:
         return "not reached: one iteration takes more rounds than the budget"
-    return f"not reached in {rounds:,} rounds; got to {least(series):.1e}"
+    return f"not reached in {rounds:,} rounds; got to {power(least(series))}"
 
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
+
+
+def factor(value: float) -> str:
+    """A ratio of two measurements is good to two digits."""
+    return number(float(f"{value:.2g}"))
+
+
+def power(value: float) -> str:
+    """A distance, as in 3e-7."""
+    return f"{value:.0e}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")

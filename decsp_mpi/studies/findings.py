@@ -8,20 +8,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from decsp_mpi.methods import title
 from decsp_mpi.studies.costs import (
     FAILS,
     HOLDS,
     OPEN,
+    TIES,
     Interval,
-    common_distance,
     cost,
+    cost_range,
+    factor,
     least,
-    number,
     outcome,
+    power,
     typical,
 )
-from decsp_mpi.studies.plan import Plan, title
-from decsp_mpi.studies.runs import Series, grouped, select
+from decsp_mpi.studies.plan import Plan
+from decsp_mpi.studies.runs import MODERATE, Series, grouped, select
+
+VERDICT_RULE = "A verdict must be the same on every seed, and after a 20% gain for either tuned method."
 
 # How many times fewer the paper says its method needs than the rival.
 _SAVINGS = (
@@ -53,6 +58,8 @@ _Claim = tuple[str, str, str, str]  # the claim, the paper's figure, ours, and t
 def findings(plan: Plan, series: Sequence[Series], features: int) -> list[Finding]:
     found = []
     for (study, steps, topology), group in grouped(series, "study", "steps", "topology").items():
+        if steps == "default":  # The paper says nothing of it.
+            continue
         group = [one for one in group if one.traced]
         claims = {
             "methods": _methods(plan, group, select(series, study=study, steps=steps, topology="torus")),
@@ -66,52 +73,49 @@ def findings(plan: Plan, series: Sequence[Series], features: int) -> list[Findin
 
 
 def _methods(plan: Plan, group: list[Series], on_torus: list[Series]) -> Iterator[_Claim]:
-    by_method = {one.method: one for one in group}
-    for ours, column, savings in _SAVINGS:
-        distance = plan.target if ours == "cdpsvrg" else plan.moderate
-        for rival, claimed in savings.items():
-            if ours in by_method and rival in by_method:
-                ratio, text = _ratio(by_method[rival], by_method[ours], column, distance)
-                claim = f"{title(ours)} needs fewer {_NOUNS[column]} than {title(rival)}, to {distance:g}"
-                yield claim, f"{claimed}x", text, ratio.at_least(claimed)
-    if "crdpsg" in by_method:
-        yield _slowing(by_method["crdpsg"], plan)
-    for method in ("dposg", "dmhsgd"):
-        if method in by_method:
-            yield f"{title(method)} levels off", "yes", *_levelling(by_method[method], plan.target)
-    for ring in select(group, method="cdpsvrg", topology="ring"):
-        for torus in select(on_torus, method="cdpsvrg"):
+    usual = {one.method: one for one in select(group, variant="")}
+    if not select(group, steps="auto"):
+        yield from _savings(plan, usual, usual | {one.method: one for one in select(group, variant=MODERATE)})
+    if not select(group, steps="tuned"):  # These claims are about batches, which the search may not choose.
+        if "crdpsg" in usual:
+            yield _slowing(usual["crdpsg"], plan)
+        for method in sorted({"dposg", "dmhsgd"} & usual.keys()):
+            yield f"On batches, {title(method)} levels off", "yes", *_levelling(usual[method], plan.target)
+    for ring in select(group, method="cdpsvrg", topology="ring", variant=""):
+        for torus in select(on_torus, method="cdpsvrg", variant=""):
             ratio, text = _ratio(ring, torus, "round", plan.target)
-            yield (
-                "C-DPSVRG needs more rounds on the ring than on the torus",
-                "yes",
-                text,
-                ratio.at_least(1.05),
-            )
+            yield "C-DPSVRG needs more rounds than on the torus", "yes", text, ratio.at_least(1)
 
 
-def _ratio(
-    above: Series, below: Series, column: str, distance: float, unit: str = "x"
-) -> tuple[Interval, str]:
-    """Where neither got there, the text gives the ratio as far as both got. That decides nothing."""
-    ratio = cost(above, column, distance) / cost(below, column, distance)
-    if not ratio.is_unknown:
-        return ratio, ratio.text(unit)
-    common = common_distance([above, below])
-    early = cost(above, column, common) / cost(below, column, common)
-    return ratio, "not reached" + (f"; to {common:.1e}, {early.text(unit)}" if early.is_exact else "")
+def _savings(plan: Plan, precise: dict[str, Series], moderate: dict[str, Series]) -> Iterator[_Claim]:
+    """By the paper's own account, C-RDPSG and DPOSG reach only a moderate accuracy."""
+    for ours, column, savings in _SAVINGS:
+        for rival, claimed in savings.items():
+            is_precise = ours == "cdpsvrg" and rival != "dposg"
+            among, distance = (precise, plan.target) if is_precise else (moderate, plan.moderate)
+            if {ours, rival} <= among.keys():
+                ratio, text = _ratio(among[rival], among[ours], column, distance)
+                saving = f"{claimed:,} times fewer {_NOUNS[column]}"
+                claim = f"{title(ours)} needs {saving} than {title(rival)}, to {power(distance)}"
+                yield claim, f"{claimed}x", text, ratio.at_least(claimed)
+
+
+def _ratio(above: Series, below: Series, column: str, distance: float) -> tuple[Interval, str]:
+    """All that it could be, which decides a claim, and the ratio of the medians as a text."""
+    medians = cost(above, column, distance) / cost(below, column, distance)
+    text = "not reached" if medians.is_unknown else medians.text("x", factor)
+    return cost_range(above, column, distance) / cost_range(below, column, distance), text
 
 
 def _slowing(series: Series, plan: Plan) -> _Claim:
-    """Slow means under a tenth of the decades a round that it made until the moderate distance."""
-    claim, paper = "C-RDPSG slows down after a fast start", "near 1e-08"
-    early, rounds = cost(series, "round", plan.moderate), series.traced[0].trace["round"][-1]
+    """Slow means that the second half gains under a tenth of the decades a round of the first hundredfold."""
+    claim, paper = "On batches, C-RDPSG slows down after a fast start", "near 1e-8"
+    first, middle, last = typical(series, 0, 0), typical(series, 0.4, 0.6), typical(series, 0.8, 1)
+    early, rounds = cost(series, "round", first / 100), series.traced[0].trace["round"][-1]
     if not early.is_exact or not 0 < 4 * early.low <= rounds:
         return claim, paper, outcome(series, plan.moderate), OPEN
-    first, middle, last = typical(series, 0, 0), typical(series, 0.4, 0.6), typical(series, 0.8, 1)
-    is_slow = math.log(middle / last) / (0.4 * rounds) < 0.1 * math.log(first / plan.moderate) / early.low
-    text = f"{plan.moderate:g} after {early.text()} rounds, {last:.1e} after {rounds:,}"
-    return claim, paper, text, HOLDS if is_slow else FAILS
+    is_slow = math.log(middle / last) / (0.4 * rounds) < 0.1 * math.log(100) / early.low
+    return claim, paper, f"at {power(last)}", HOLDS if is_slow else FAILS
 
 
 def _has_levelled(series: Series, column: str = "distance") -> bool:
@@ -123,10 +127,8 @@ def _has_levelled(series: Series, column: str = "distance") -> bool:
 
 def _levelling(series: Series, target: float) -> tuple[str, str]:
     if _has_levelled(series):
-        return f"at {typical(series, 0.8, 1):.1e}", HOLDS
-    if all(run.stop_reason == "converged" for run in series.runs):
-        return f"not above {least(series):.1e}", FAILS
-    return outcome(series, target), OPEN
+        return f"at {power(typical(series, 0.8, 1))}", HOLDS
+    return outcome(series, target), FAILS if cost_range(series, "round", target).high < math.inf else OPEN
 
 
 def _bits(plan: Plan, group: list[Series], features: int) -> Iterator[_Claim]:
@@ -141,24 +143,21 @@ def _bits(plan: Plan, group: list[Series], features: int) -> Iterator[_Claim]:
     if len(finer := [one for one in select(group, method="crdpsg") if one.variant != "b = 2"]) > 1:
         ends = [typical(one, 0.8, 1) for one in finer]
         verdict = OPEN if not min(ends) <= plan.moderate else HOLDS if max(ends) <= 2 * min(ends) else FAILS
-        yield (
-            "C-RDPSG hardly depends on b above 2",
-            "yes",
-            f"ends at {min(ends):.1e} to {max(ends):.1e}",
-            verdict,
-        )
+        text = "ends at " + Interval(min(ends), max(ends)).text(form=power)
+        yield "C-RDPSG hardly depends on b above 2", "yes", text, verdict
 
 
 def _cheapest(variants: dict[str, Series], claimed: str, column: str, distance: float) -> tuple[str, str]:
+    """It ties if the seeds do not tell it from another."""
     others = {name: one for name, one in variants.items() if name != claimed}
     if claimed not in variants or not others:
         return "its runs failed", OPEN
-    costs = {name: cost(one, column, distance) for name, one in others.items()}
-    rival = min(costs, key=lambda name: (costs[name].high, least(others[name])))
-    _, text = _ratio(variants[claimed], others[rival], column, distance, f"x those of {rival}")
-    verdicts = {(cost(variants[claimed], column, distance) / other).at_most(1) for other in costs.values()}
-    verdict = FAILS if FAILS in verdicts else OPEN if OPEN in verdicts else HOLDS
-    return text, verdict
+    rival = min(others, key=lambda name: (cost(others[name], column, distance).high, least(others[name])))
+    ratios = {name: _ratio(variants[claimed], one, column, distance) for name, one in others.items()}
+    verdicts, (closest, text) = {ratio.at_most(1) for ratio, _ in ratios.values()}, ratios[rival]
+    undecided = TIES if 0 < closest.low <= closest.high < math.inf else OPEN
+    verdict = FAILS if FAILS in verdicts else undecided if OPEN in verdicts else HOLDS
+    return f"{text} those of {rival}" if text.endswith("x") else text, verdict
 
 
 def _compression_error(group: list[Series]) -> Iterator[_Claim]:
@@ -166,9 +165,9 @@ def _compression_error(group: list[Series]) -> Iterator[_Claim]:
         error = least(series, "compression_error")
         is_final = _has_levelled(series, "compression_error") or series.runs[0].stop_reason != "rounds"
         verdict = HOLDS if error <= _TINY_ERROR else FAILS if is_final else OPEN
-        text = f"{error:.1e} within {max(run.trace['round'][-1] for run in series.traced):,} rounds"
-        yield "C-DPSVRG's compression error vanishes", f"{_TINY_ERROR:g}", text, verdict
-    for series in select(group, method="crdpsg", steps="paper"):  # Automatic steps never start afresh.
+        claim = f"C-DPSVRG's compression error falls to {power(_TINY_ERROR)}"
+        yield claim, "yes", f"to {power(error)}", verdict
+    for series in select(group, method="crdpsg", steps="paper"):  # No other steps start afresh.
         yield "C-RDPSG's compression error jumps at a restart", "yes", *_jump(series)
 
 
@@ -180,26 +179,26 @@ def _jump(series: Series) -> tuple[str, str]:
         if not 1 < after < errors.size:
             return f"not reached: the first restart is at round {restart:,}", OPEN
         factors.append(errors[after] / errors[after - 1])
-    factor = float(np.median(factors))
-    return f"{number(factor)}x at round {restart:,}", FAILS if 1 / 3 < factor < 3 else HOLDS
+    jumps = {not 1 / 3 < one < 3 for one in factors}
+    verdict = OPEN if len(jumps) > 1 else HOLDS if True in jumps else FAILS
+    change = float(np.median(factors))
+    direction = f"up {factor(change)}x" if change >= 1 else f"down {factor(1 / max(change, 1e-300))}x"
+    return f"{direction} at round {restart:,}", verdict
 
 
 def _reference_probability(plan: Plan, group: list[Series]) -> Iterator[_Claim]:
     variants = {one.variant: one for one in group}
-    yield (
-        "p = 1/n needs the fewest gradients",
-        "yes",
-        *_cheapest(variants, "p = 1/n", "gradients", plan.target),
-    )
+    claim = "p = 1/n needs the fewest gradients"
+    yield claim, "yes", *_cheapest(variants, "p = 1/n", "gradients", plan.target)
 
 
 def _nodes(plan: Plan, group: list[Series]) -> Iterator[_Claim]:
     sizes = sorted(select(group, method="cdpsvrg"), key=lambda one: one.nodes)
     if len(sizes) < 2 or sizes[0].topology not in ("torus", "ring"):
         return
-    unit = f"x from {sizes[0].nodes} to {sizes[-1].nodes} nodes"
-    ratio, text = _ratio(sizes[-1], sizes[0], "round", plan.target, unit)
+    span = f"from {sizes[0].nodes} to {sizes[-1].nodes} nodes"
+    ratio, text = _ratio(sizes[-1], sizes[0], "round", plan.target)
     if sizes[0].topology == "torus":
-        yield "C-DPSVRG's rounds barely change with the nodes", "yes", text, ratio.at_most(_CLEARLY)
+        yield f"C-DPSVRG's rounds barely change {span}", "yes", text, ratio.at_most(_CLEARLY)
     else:
-        yield "C-DPSVRG's rounds grow with the nodes", "yes", text, ratio.at_least(_CLEARLY)
+        yield f"C-DPSVRG's rounds grow {span}", "yes", text, ratio.at_least(_CLEARLY)

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from decsp_mpi.errors import InputError
+from decsp_mpi.figures.files import write_whole
 from decsp_mpi.network.jobs import finish_job, start_job
-from decsp_mpi.studies.files import write_whole
 from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runs import Series
 

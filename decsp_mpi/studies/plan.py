@@ -2,44 +2,32 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from decsp_mpi import options as o
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import METHODS
-from decsp_mpi.settings import flag
+from decsp_mpi.studies.runs import MODERATE, Series
 
-TITLES = {
-    "cdpsvrg": "C-DPSVRG",
-    "crdpsg": "C-RDPSG",
-    "cdpssg": "C-DPSSG",
-    "dposg": "DPOSG",
-    "dmhsgd": "DM-HSGD",
-    "similarity": "Min-Max similarity",
-    "extrastep": "Extra step",
-    "gteg": "GT-EG",
-    "optimal-vi": "Optimal VI",
-    "dspawla": "DSPAwLA",
-}
 COMPRESSED = ("cdpsvrg", "crdpsg", "cdpssg")
 IN_THE_PAPER = ("cdpsvrg", "crdpsg", "dposg", "dmhsgd", "similarity")
 
-STEPS = ("tuned", "auto", "paper")
-# Automatic steps are tuned by us, so they serve only where a method is compared with itself.
-STUDY_STEPS = {
-    "methods": ("tuned", "paper"),
-    "bits": ("auto", "paper"),
-    "compression-error": ("auto", "paper"),
-    "ref-prob": ("auto", "paper"),
-    "nodes": ("tuned", "paper"),
-}
-STUDY_METHODS = {
-    "methods": tuple(TITLES),
-    "bits": ("cdpsvrg", "crdpsg"),
-    "compression-error": ("cdpsvrg", "crdpsg"),
-    "ref-prob": ("cdpsvrg",),
-    "nodes": IN_THE_PAPER,
+STEPS = ("tuned", "default", "auto", "paper")
+_BOTH = ("cdpsvrg", "crdpsg")
+# The methods of each study, by their steps. Untuned steps, `auto`, never set one method against another.
+STUDIES: dict[str, dict[str, tuple[str, ...]]] = {
+    "methods": {
+        "tuned": tuple(METHODS),
+        "default": ("cdpsvrg",),
+        "auto": ("crdpsg", "dposg", "dmhsgd"),
+        "paper": tuple(METHODS),
+    },
+    "bits": {"auto": _BOTH, "paper": _BOTH},
+    "compression-error": {"auto": _BOTH, "paper": _BOTH},
+    "ref-prob": {"auto": ("cdpsvrg",), "paper": ("cdpsvrg",)},
+    "nodes": {"tuned": IN_THE_PAPER, "default": ("cdpsvrg",), "paper": IN_THE_PAPER},
 }
 QUICK: dict[str, Any] = {
     "node_counts": (8, 20),
@@ -50,62 +38,69 @@ QUICK: dict[str, Any] = {
     "trial_rounds": 150,
 }
 
+_study = partial(o.option, "study")
+_NAMES = o.Values("A,B", o.words)
+_DISTANCE = o.Values("DISTANCE", float, "a distance above 0", o.is_positive)
+_COUNTS = o.Values(
+    "N,N",
+    lambda text: list(map(o.whole_number, o.words(text))),
+    "counts of 2 or more, since one node sends nothing",
+    lambda counts: min(counts, default=0) >= 2,
+)
+
+
+def _budget(default: int, least: int, meaning: str) -> Any:
+    return o.option("budgets", default, o.count(least), f"{meaning} (default {default})")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """docs/studies.md describes each field."""
 
-    name: str
-    topologies: tuple[str, ...] = ("torus", "ring")
-    methods: tuple[str, ...] = tuple(TITLES)
-    steps: tuple[str, ...] = STEPS
-    nodes: int = 20
-    node_counts: tuple[int, ...] = (20, 56, 110, 210)
-    seed: int = 0
-    seeds: int = 3
-    target: float = 1e-8
-    rounds: int = 2000
-    paper_rounds: int = 20_000
-    trials: int = 30
-    trial_rounds: int = 1000
+    name: str = o.option("", "all", o.TEXT, "the study")
+    topologies: tuple[str, ...] = _study(("torus", "ring"), _NAMES, "each as for --topology (torus,ring)")
+    methods: tuple[str, ...] = _study(tuple(METHODS), _NAMES, "run only these")
+    steps: tuple[str, ...] = _study(STEPS, _NAMES, f"run only these of {', '.join(STEPS)}")
+    nodes: int = _budget(20, 2, "MPI ranks")
+    node_counts: tuple[int, ...] = o.option("budgets", (20, 56, 110, 210), _COUNTS, "of the nodes study")
+    seed: int = _study(0, o.count(), "of the data's partition, and of the first run (default 0)")
+    seeds: int = _budget(3, 1, "runs of each configuration")
+    target: float = _study(1e-8, _DISTANCE, "to compare costs at (default 1e-08)")
+    rounds: int = _budget(2000, 1, "the most for a run on any but the published steps")
+    paper_rounds: int = _budget(20_000, 1, "the most for a run on published steps")
+    trials: int = _budget(30, 2, "whole trials for each method; a short one counts for less")
+    trial_rounds: int = _budget(1000, 1, "the most for a trial")
 
     def __post_init__(self) -> None:
         for name in ("topologies", "methods", "steps"):
             object.__setattr__(self, name, tuple(dict.fromkeys(getattr(self, name))))
         object.__setattr__(self, "node_counts", tuple(sorted(set(self.node_counts))))
-        _require_among("the study", [self.name], (*STUDY_STEPS, "all"))
+        _require_among("the study", [self.name], (*STUDIES, "all"))
         _require_among("--methods", self.methods, tuple(METHODS))
         _require_among("--steps", self.steps, STEPS)
-        leasts = {"nodes": 2, "seed": 0, "seeds": 1, "rounds": 1, "paper_rounds": 1, "trials": 2}
-        for name, least in (leasts | {"trial_rounds": 1}).items():
-            if getattr(self, name) < least:
-                raise InputError(f"{flag(name)} is {getattr(self, name)}, but it must be {least} or more")
-        if min(self.node_counts, default=0) < 2:
-            raise InputError("--node-counts must each be 2 or more, since one node sends nothing")
-        if not 0 < self.target < math.inf:
-            raise InputError(f"--target is {self.target}, but it must be a distance above 0")
+        o.check_values(self)
         if not self.studies:
             name = "methods" if self.name == "all" else self.name
-            raise InputError(
-                f"that leaves nothing to run: the study {name} takes --steps "
-                f"{' or '.join(STUDY_STEPS[name])}, and --methods from {', '.join(STUDY_METHODS[name])}"
-            )
+            takes = (f"--steps {steps} for {', '.join(methods)}" for steps, methods in STUDIES[name].items())
+            raise InputError(f"that leaves nothing to run: the study {name} takes {'; '.join(takes)}")
 
     @property
     def studies(self) -> list[str]:
-        names = STUDY_STEPS if self.name == "all" else [self.name]
-        return [name for name in names if self.steps_of(name) and self.methods_of(name)]
+        return [name for name in STUDIES if self.name in (name, "all") and self.steps_of(name)]
 
     @property
     def moderate(self) -> float:
         """The paper's "moderate accuracy", for which it gives no number."""
         return max(self.target, 1e-4)
 
-    def steps_of(self, study: str) -> list[str]:
-        return [steps for steps in STUDY_STEPS[study] if steps in self.steps]
+    def target_of(self, series: Series) -> float:
+        return self.moderate if series.variant == MODERATE else self.target
 
-    def methods_of(self, study: str) -> list[str]:
-        return [method for method in STUDY_METHODS[study] if method in self.methods]
+    def steps_of(self, study: str) -> list[str]:
+        return [steps for steps in STUDIES[study] if steps in self.steps and self.methods_of(study, steps)]
+
+    def methods_of(self, study: str, steps: str) -> list[str]:
+        return [method for method in STUDIES[study][steps] if method in self.methods]
 
     def rounds_for(self, steps: str) -> int:
         return self.paper_rounds if steps == "paper" else self.rounds
@@ -117,10 +112,6 @@ class Plan:
             for nodes in self.node_counts if study == "nodes" else [self.nodes]:
                 jobs.setdefault(nodes, []).append(study)
         return dict(sorted(jobs.items()))
-
-
-def title(method: str) -> str:
-    return TITLES.get(method, method)
 
 
 def _require_among(name: str, given: Any, choices: tuple[str, ...]) -> None:

@@ -2,103 +2,100 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, astuple, fields
+from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
 from decsp_mpi import __version__
-from decsp_mpi.studies import figure
-from decsp_mpi.studies.costs import cost, least, outcome
-from decsp_mpi.studies.curves import curve_of
-from decsp_mpi.studies.files import csv_text, write_whole
-from decsp_mpi.studies.findings import Finding, findings
+from decsp_mpi.engine.terminal import size
+from decsp_mpi.figures import figure
+from decsp_mpi.figures.files import csv_text, write_whole
+from decsp_mpi.figures.page import bullets, element, page, picture, table
+from decsp_mpi.methods import title
+from decsp_mpi.studies.conclusions import conclusions, picture_of, row_name
+from decsp_mpi.studies.costs import cost, least, outcome, power
+from decsp_mpi.studies.evidence import Evidence, write_study
+from decsp_mpi.studies.findings import VERDICT_RULE, Finding
 from decsp_mpi.studies.launch import Harvest
-from decsp_mpi.studies.page import element, page, picture, table
-from decsp_mpi.studies.plan import COMPRESSED, Plan, title
-from decsp_mpi.studies.runs import Series, grouped
+from decsp_mpi.studies.plan import Plan
+from decsp_mpi.studies.runs import MODERATE, Series, grouped
 
-_STEPS = {"tuned": "tuned steps", "auto": "automatic steps", "paper": "published steps"}
+_STEPS = {
+    "tuned": "tuned steps",
+    "default": "the default",
+    "auto": "untuned steps",
+    "paper": "published steps",
+}
 _COSTS = {"round": "rounds", "gradients": "gradients", "bytes": "bytes"}
 _SHOWN_OPTIONS = ("step", "gamma", "alpha", "ref_prob")
+_HOW_TO_READ = (
+    f"{VERDICT_RULE} It is open where the budget does not decide it. A bound, such as > 50x, comes from a "
+    "run that did not reach the distance."
+)
 
 
 def write_report(plan: Plan, harvest: Harvest, folder: Path, command: str) -> Path:
     """The JSON comes first: it holds all that the other files are made from."""
-    stored = {"plan": asdict(plan), "command": command, **asdict(harvest)}
-    write_whole(folder / f"{plan.name}.json", json.dumps(stored))
-    data = harvest.config.get("data", {})
-    found = findings(plan, harvest.series, data.get("features", 0))
+    evidence = write_study(folder / f"{plan.name}.json", plan, harvest, command)
     header = [field.name for field in fields(Finding)]
-    write_whole(folder / f"{plan.name}-findings.csv", csv_text([header, *map(astuple, found)]))
+    write_whole(folder / f"{plan.name}-findings.csv", csv_text([header, *map(astuple, evidence.findings)]))
     write_whole(folder / f"{plan.name}-costs.csv", csv_text(_cost_records(plan, harvest.series)))
 
-    parts = [element("pre", command), *_introduction(plan, harvest), element("h2", "Findings")]
-    parts.append(
-        element(
-            "p",
-            "A finding is open where the budget does not decide it. A bound, such as > 50x, comes from a run "
-            "that did not reach the distance: its cost is more than all it spent, or, if it was tuned "
-            "against other methods, than it spent in the rounds of one trial.",
-        )
-    )
+    parts = [
+        *_opening(evidence, harvest.troubles),
+        element("h2", "The paper's claims"),
+        element("p", _HOW_TO_READ),
+    ]
     for (study,), of_study in grouped(harvest.series, "study").items():
-        if rows := [astuple(finding)[1:] for finding in found if finding.study == study]:
+        if rows := [astuple(finding)[1:] for finding in evidence.findings if finding.study == study]:
             parts += [element("h3", study), table([name.title() for name in header[1:]], rows)]
         parts += _missing_runs(of_study)
+    parts += [element("h2", "How it was measured"), element("pre", command), _setting(evidence)]
     for (study,), of_study in grouped(harvest.series, "study").items():
         parts += [element("h2", f"Study: {study}"), *_sections(plan, of_study)]
     path = folder / f"{plan.name}.html"
-    write_whole(path, page(f"Study {plan.name}: {_subject(harvest.config)}", parts))
+    write_whole(path, page(f"Study {plan.name}: {evidence.name}", parts))
     return path
 
 
-def headline(plan: Plan, group: Sequence[Series]) -> str:
-    """C-DPSVRG's measured bytes beside those of the cheapest uncompressed method."""
-    sent = {one.method: cost(one, "bytes", plan.target) for one in group}
-    rivals = [method for method in sent if method not in COMPRESSED and sent[method].is_exact]
-    if not (rivals and "cdpsvrg" in sent):
-        return ""
-    best = min(rivals, key=lambda method: sent[method].low)
-    ratio = sent[best] / sent["cdpsvrg"]
-    return (
-        f"Bytes to {plan.target:g}: C-DPSVRG {sent['cdpsvrg'].text()}. Of the uncompressed methods that got "
-        f"there, {title(best)} sent the fewest, {sent[best].text()}: {ratio.text('x')} as many."
-    )
+def _opening(evidence: Evidence, troubles: Sequence[str]) -> Iterator[str]:
+    yield from (element("p", f"Warning: {trouble}") for trouble in troubles)
+    yield bullets(conclusions([evidence]) or ["This budget decides none of the paper's claims."])
+    lead = evidence.contest or next(iter(_compared(evidence.series).values()))
+    if png := picture_of(evidence.plan.target, lead, ["rounds", "bits"]):
+        yield picture(png, f"Progress against rounds and bits, on the {lead[0].topology}")
+    elif not figure.can_draw():
+        yield element("p", f"This report has only tables: {figure.MISSING}, and repeat the command.")
 
 
-def _subject(config: dict[str, Any]) -> str:
-    source = config.get("data", {}).get("source", config["problem"]["name"])
-    return f"{source} (generated)" if source.startswith("synthetic") else Path(source).name
-
-
-def _introduction(plan: Plan, harvest: Harvest) -> Iterator[str]:
-    config, used = harvest.config, {one.steps for one in harvest.series}
+def _setting(evidence: Evidence) -> str:
+    plan, config, used = evidence.plan, evidence.config, {one.steps for one in evidence.series}
     problem = dict(config["problem"])
     rows = {"Problem": f"{problem.pop('name')}: {_listed(problem)}"}
     if data := config.get("data"):
-        rows["Data"] = f"{_subject(config)}: {data['rows']:,} rows, {data['features']:,} features"
+        rows["Data"] = f"{evidence.subject}: {data['rows']:,} rows, {data['features']:,} features"
     rows["Seeds"] = (
-        f"{plan.seeds}, each with its own random start. Figures are medians; a band is their range"
+        f"{plan.seeds}, each with its own random start. Figures are medians, and a band is their range"
     )
-    rows["Distance"] = "The sum over the nodes of the squared distance to the centrally solved saddle point"
-    rows["Messages"] = "Measured. 4 bits for the compressed methods unless b is given, float32 for the others"
+    rows["Distance"] = "The sum over the nodes of the squared distance to the saddle point"
+    rows["Bytes"] = (
+        "Payload plus control. The compressed methods send 4 bits unless b is given, the others float32"
+    )
     budgets = {
-        "tuned": f"Each method, on each graph, got the same search: {plan.trials} trials of at most "
-        f"{plan.trial_rounds:,} rounds, on a seed of their own, charged to no one. Runs of at most "
-        f"{plan.rounds:,} rounds",
-        "auto": f"The defaults, only where a method is compared with itself. At most {plan.rounds:,} rounds",
-        "paper": f"Each method's published formulas, on the paper's constants. At most {plan.paper_rounds:,} "
-        "rounds",
+        "tuned": f"Each method, on each graph, got the same search, worth {plan.trials} trials of "
+        f'{plan.trial_rounds:,} rounds, on a seed of their own, charged to no one. The variant "moderate" is '
+        f"tuned for a distance of {power(plan.moderate)}",
+        "default": "C-DPSVRG as a run with no options has it, with a metric and momentum where they pay",
+        "auto": "Each method's formulas on the measured curvature, and on batches",
+        "paper": "Each method's published formulas, on the paper's constants",
     }
-    rows |= {_STEPS[steps].capitalize(): text for steps, text in budgets.items() if steps in used}
+    for steps in filter(used.__contains__, budgets):
+        rows[_STEPS[steps].capitalize()] = (
+            f"{budgets[steps]}. A run has at most {plan.rounds_for(steps):,} rounds"
+        )
     rows["Software"] = f"decsp_mpi {__version__}, {config['kernels']} kernels, {config['setup']['mpi']}"
-    yield table(["Setting", ""], rows.items())
-    for trouble in harvest.troubles:
-        yield element("p", f"Warning: {trouble}")
-    if not figure.can_draw():
-        yield element("p", f"This report has only tables: {figure.MISSING}, and repeat the command.")
+    return table(["Setting", ""], rows.items())
 
 
 def _missing_runs(series: Sequence[Series]) -> list[str]:
@@ -106,56 +103,50 @@ def _missing_runs(series: Sequence[Series]) -> list[str]:
     return [element("p", f"{failed} runs failed. The study's own tables say why.")] if failed else []
 
 
+def _compared(series: Sequence[Series]) -> dict[tuple[str, str], list[Series]]:
+    """Those that share a figure and a table, by their study and heading."""
+    groups: dict[tuple[str, str], list[Series]] = {}
+    for one in series:
+        words = [title(one.method)] * (one.study in ("bits", "nodes")) + [one.topology]
+        words += [f"{one.nodes} nodes"] * (one.study != "nodes") + [_STEPS[one.steps]]
+        groups.setdefault((one.study, ", ".join(words)), []).append(one)
+    return groups
+
+
 def _sections(plan: Plan, series: Sequence[Series]) -> Iterator[str]:
-    study = series[0].study
-    y = "compression_error" if study == "compression-error" else "distance"
-    apart = ("method",) if study in ("bits", "nodes") else ()
-    for (steps, topology, *method), group in grouped(series, "steps", "topology", *apart).items():
-        nodes = [] if study == "nodes" else [f"{group[0].nodes} nodes"]
-        heading = ", ".join([*map(title, method), topology, *nodes, _STEPS[steps]])
+    header = ["Run", "Outcome", *map(str.title, _COSTS.values()), "Bits a coordinate", "Parameters"]
+    for (_, heading), group in _compared(series).items():
         yield element("h3", heading)
-        if study == "methods" and (sentence := headline(plan, group)):
-            yield element("p", sentence)
-        if png := _figure(plan, group, y):
-            yield picture(png, f"The {y.replace('_', ' ')} against each cost: {heading}")
-        costs = [f"{name.title()} to {plan.target:g}" for name in _COSTS.values()]
-        header = ["Run", "Outcome", *costs, "Bits a coordinate", "Parameters"]
-        yield table(header, (_cost_row(plan, one) for one in group))
+        drawn = [one for one in group if one.variant != MODERATE]
+        if png := picture_of(plan.target, drawn, ["gradients", "rounds", "bits"]):
+            yield picture(png, f"Progress against each cost: {heading}")
+        searched = ["Gained by the search's second half"] * any(one.late_gain is not None for one in group)
+        yield table(header + searched, (_cost_row(one, plan.target_of(one)) for one in group))
 
 
-def _figure(plan: Plan, group: Sequence[Series], y: str) -> bytes | None:
-    curves = [
-        curve_of(_label(one), one.method, [{n: run.column(n) for n in run.trace} for run in one.traced], y)
-        for one in group
-        if one.traced
-    ]
-    if not (figure.can_draw() and any((curve.median[1:] > 0).any() for curve in curves)):
-        return None
-    target = plan.target if y == "distance" else None
-    return figure.draw(curves, ["gradients", "rounds", "bits"], y, "png", log_x=True, target=target, dpi=150)
-
-
-def _label(series: Series) -> str:
-    if series.study == "nodes":
-        return f"{series.nodes} nodes"
-    return series.variant if series.study in ("bits", "ref-prob") else title(series.method)
-
-
-def _cost_row(plan: Plan, series: Series) -> list[str]:
+def _cost_row(series: Series, target: float) -> list[str]:
     bits = next((run.bits_per_coordinate for run in series.runs if run.bits_per_coordinate), None)
     return [
-        _label(series),
-        outcome(series, plan.target),
-        *(cost(series, column, plan.target).text() for column in _COSTS),
+        row_name(series),
+        outcome(series, target),
+        cost(series, "round", target).text(),
+        cost(series, "gradients", target).text(),
+        cost(series, "bytes", target).text(form=lambda sent: size(round(min(sent, 1e18)))),
         f"{bits:.2f}" if bits else "",
         _parameters(series),
+        *([] if series.late_gain is None else [f"{series.late_gain:.0%}"]),
     ]
 
 
 def _parameters(series: Series) -> str:
     chosen = {name: series.options[name] for name in _SHOWN_OPTIONS if name in series.options}
     if "step" not in chosen and series.traced:
-        chosen = {"step": [series.traced[0].steps[name] for name in ("s_x", "s_y")], **chosen}
+        chosen = {
+            "step": [
+                series.traced[0].steps[name] for name in ("s_x", "s_y") if name in series.traced[0].steps
+            ],
+            **chosen,
+        }
     return _listed(chosen | series.options.get("parameters", {}))
 
 
@@ -173,14 +164,15 @@ def _cost_records(plan: Plan, series: Sequence[Series]) -> Iterator[Sequence[obj
     names = ("study", "steps", "topology", "nodes", "method", "variant")
     yield [*names, "target", "reached", *_COSTS.values(), "least_distance", "outcome", "parameters", "files"]
     for one in series:
-        costs = [cost(one, column, plan.target) for column in _COSTS]
+        target = plan.target_of(one)
+        costs = [cost(one, column, target) for column in _COSTS]
         yield [
             *(getattr(one, name) for name in names),
-            plan.target,
+            target,
             int(costs[0].is_exact),
             *(interval.low for interval in costs),
             least(one),
-            outcome(one, plan.target),
+            outcome(one, target),
             _parameters(one),
             " ".join(run.file for run in one.runs if run.file),
         ]

@@ -5,24 +5,44 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from decsp_mpi import __version__, kernels
+from decsp_mpi.control.monitor import Monitor
+from decsp_mpi.control.part import Stop
+from decsp_mpi.control.parts import Watcher
+from decsp_mpi.engine.observer import Silence
+from decsp_mpi.engine.record import fingerprint
+from decsp_mpi.engine.setup import build_graph, build_node
+from decsp_mpi.engine.solve import run, solve
 from decsp_mpi.errors import InputError
+from decsp_mpi.figures.files import write_whole
+from decsp_mpi.methods import built_in_method
+from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.needs import settings_for
+from decsp_mpi.methods.node import State
+from decsp_mpi.network.exchange import Exchange
 from decsp_mpi.network.graph import is_named
 from decsp_mpi.network.world import World
 from decsp_mpi.problems.base import Problem
-from decsp_mpi.runtime.config import _fingerprint
-from decsp_mpi.runtime.result import Result, plain, write_result
-from decsp_mpi.runtime.solve import solve
-from decsp_mpi.studies.files import write_whole
+from decsp_mpi.results.checkpoint import Store
+from decsp_mpi.results.result import Result, plain, write_result
+from decsp_mpi.settings import Settings
+from decsp_mpi.studies.logbook import Logbook, Trace
 from decsp_mpi.studies.runs import Run
 
-Namer = Callable[[Run], str | None]
+Options = dict[str, Any]
+Record = dict[str, Any]
+
+# The study says when a run has arrived, so no method pays for readings that it does not need for its steps.
+_USUAL: Options = {"init": "random", "steps": "plain", "tol": 0, "monitor_every": 0}
 
 
 class Runner:
@@ -38,81 +58,144 @@ class Runner:
         self.world, self.problem = world, problem
         self._folder, self._running, self._crashed = folder, running, crashed
         # It depends on the rows alone, and costs more than a short trial.
-        problem._curvature = cache(problem._curvature)  # type: ignore[method-assign]
+        problem.known_curvature = cache(problem.known_curvature)  # type: ignore[method-assign]
         self.made = 0  # the runs that were not on file
-        self.reference = solve(
-            problem, comm=world.comm, topology="ring", rounds=0, reference="solve"
-        ).reference
-        shards = world.gather(plain(_fingerprint(problem)))
-        self._identity = _digest(
-            [__version__, kernels.backend(), problem._description(), shards, self.reference]
-        )
+        self.most_batches = int(world.max(problem.batches))
+        found = solve(problem, comm=world.comm, topology="ring", rounds=0, reference="solve").reference
+        self.reference = np.asarray(found)
+        shards = world.gather(plain(fingerprint(problem)))
+        self._identity = _digest([__version__, kernels.backend(), problem.description(), shards, found])
+        self._measured: State | None = None
 
     def start_of(self, method: str, **options: Any) -> Result:
         """A run of no rounds, which shows the constants and the steps. Bad input raises."""
-        return self._solve(method, options | {"rounds": 0})
+        return self._solve(method, options | {"rounds": 0}, None)
 
-    def run(self, method: str, *, name: Namer | None = None, **options: Any) -> Run:
-        """If `name` has one for the finished run, that also leaves a result file whose name starts so."""
-        key, run = self.world.on_root(lambda: self._find(method, options, name is not None))
-        if run is not None:
-            return run
+    def run(self, method: str, name: str, options: Options, goal: float, at: Sequence[int] = ()) -> Run:
+        """Until the distance is within `goal`. It leaves a result file whose name starts with `name`."""
+        books: list[Logbook] = []
+
+        def watcher(running: Method, monitor: Monitor) -> Logbook:
+            def has_arrived(trace: Trace) -> bool:
+                return bool(goal and (trace["distance"] <= goal).any())
+
+            books.append(Logbook(running, self.reference, has_arrived, monitor, at))
+            return books[0]
+
+        def make(key: str) -> Record:
+            result, file = self._solve(method, options, watcher), f"results/{name}-{key[:8]}.h5"
+            trace = books[0].trace
+            self.world.on_root(lambda: write_whole(self._folder / file, self._as_hdf5(result, trace)))
+            made = Run(
+                stop_reason=result.stop_reason,
+                message=result.message,
+                trace=plain(trace),
+                steps=result.config["setup"]["steps"],
+                bits_per_coordinate=result.summary["bits_per_coordinate"],
+                file=file,
+            )
+            return asdict(made)
+
+        return Run(**self._once(method, options, ["run", goal, at], make))
+
+    def try_out(
+        self,
+        method: str,
+        options: Options,
+        is_enough: Callable[[Trace], bool],
+        score: Callable[[Trace], float],
+        terms: Any,
+    ) -> tuple[float | None, int]:
+        """The score of a trial, or None if it fails, and its rounds. The functions depend on `terms` alone.
+
+        It makes no result, which with a whole set-up would take longer than most trials do.
+        """
+
+        def make(_: str) -> Record:
+            kind, world = built_in_method(method), self.world
+            with world.sharing_errors():
+                settings = settings_for(kind, self.problem, Settings(**_USUAL | options))
+            with world.owning(Exchange(world, build_graph(world, settings))) as exchange:
+                node = build_node(exchange, self.problem, kind, settings, False, self._measured)
+                self._measured = {"measured": node.state()["measured"]}
+                book = Logbook(running := kind(node), self.reference, is_enough)
+                _follow(running, book)
+            return {"score": float(score(book.trace)), "rounds": exchange.rounds} if world.is_root else {}
+
+        record = self._once(method, options, ["trial", terms], make)
+        return record.get("score"), record.get("rounds", 0)
+
+    def _solve(self, method: str, options: Options, watcher: Watcher | None) -> Result:
+        settings = Settings(**_USUAL | options)
+        with World(self.world.comm) as own, Store(own, settings) as store:
+            return run(
+                own, self.problem, method, settings, store, None, Silence(), time.monotonic(), None, watcher
+            )
+
+    def _once(self, method: str, options: Options, terms: Any, make: Callable[[str], Record]) -> Record:
+        """Every rank calls `make`, unless its record is on file, and every rank gets the root's record."""
+        key, record = self.world.on_root(lambda: self._find(method, options, terms))
+        if record is not None:
+            return record
         self.made += 1
         try:
-            result = self._solve(method, options)
+            made = make(key)
         except InputError as error:
             self.world.on_root(self._running.unlink)
-            return Run(stop_reason="failed", message=str(error))
-        return self.world.on_root(lambda: self._file(key, result, name))
+            return {"stop_reason": "failed", "message": str(error)}
+        return self.world.on_root(lambda: self._file(key, made))
 
-    def _solve(self, method: str, options: dict[str, Any]) -> Result:
-        return solve(
-            self.problem, method, self.world.comm, init="random", reference=self.reference, **options
-        )
-
-    def _find(self, method: str, options: dict[str, Any], is_named_run: bool) -> tuple[str, Run | None]:
+    def _find(self, method: str, options: Options, terms: Any) -> tuple[str, Record | None]:
         edges = None if is_named(options["topology"]) else Path(options["topology"]).read_bytes().hex()
-        key = _digest([self._identity, method, options, edges, is_named_run])
+        key = _digest([self._identity, method, options, edges, terms])
         if key in self._crashed:
-            return key, Run(stop_reason="failed", message=self._crashed[key])
+            return key, {"stop_reason": "failed", "message": self._crashed[key]}
         try:
-            run = Run(**json.loads(self._record_path(key).read_bytes()))
-            if run.file is None or (self._folder / run.file).is_file():
-                return key, run
+            record = json.loads(self._record_path(key).read_bytes())
+            if "score" in record or (self._folder / str(Run(**record).file)).is_file():
+                return key, record
         except (OSError, ValueError, TypeError):
             pass  # Missing or damaged: either way it must be made.
         write_whole(self._running, key)
         return key, None
 
-    def _file(self, key: str, result: Result, name: Namer | None) -> Run:
-        run = Run(
-            stop_reason=result.stop_reason,
-            message=result.message,
-            trace=plain(result.trace),
-            steps=result.config["setup"]["steps"],
-            bits_per_coordinate=result.summary["bits_per_coordinate"],
-        )
-        if name and (stem := name(run)):
-            file = f"results/{stem}-{key[:8]}.h5"
-            write_whole(self._folder / file, _as_hdf5(result))
-            run = replace(run, file=file)
-        write_whole(self._record_path(key), json.dumps(asdict(run)))
+    def _file(self, key: str, record: Record) -> Record:
+        write_whole(self._record_path(key), json.dumps(record))
         self._running.unlink()
-        return run
+        return record
 
     def _record_path(self, key: str) -> Path:
         return self._folder / "finished" / f"{key}.json"
 
+    def _as_hdf5(self, result: Result, trace: Trace) -> bytes:
+        """With the logbook's rows, and without the nodes' states, which only resuming needs."""
+        import h5py
+
+        _, rows, readings = np.intersect1d(trace["round"], result.trace["round"], return_indices=True)
+        sparse = {name: np.full(trace["round"].size, np.nan) for name in result.trace if name not in trace}
+        for name, column in sparse.items():
+            column[rows] = result.trace[name][readings]
+        summary = result.summary | plain({"distance": trace["distance"][-1]})
+        buffer = io.BytesIO()
+        with h5py.File(buffer, "w") as file:
+            write_result(
+                file, replace(result, trace=trace | sparse, summary=summary, reference=self.reference)
+            )
+        return buffer.getvalue()
+
+
+def _follow(method: Method, book: Logbook) -> None:
+    meter, limit, stop = method.node.exchange.meter, method.node.settings.rounds or 0, book.act()
+    try:
+        with np.errstate(all="ignore"):
+            while stop is None and meter.rounds < limit:
+                method.step()
+                stop = book.act() if meter.rounds >= book.memory.next_round else None
+    except InputError as error:
+        method.node.world.abort(error)  # The other ranks know nothing of it.
+        raise
+    book.conclude(Stop("rounds", ""))
+
 
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:32]
-
-
-def _as_hdf5(result: Result) -> bytes:
-    """Without the nodes' states, which only resuming needs and which are most of the size."""
-    import h5py
-
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w") as file:
-        write_result(file, result)
-    return buffer.getvalue()

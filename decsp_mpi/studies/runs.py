@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from decsp_mpi.methods import title
+
+# The variants of the methods study: with uncompressed messages, and tuned for the paper's moderate accuracy.
+FLOAT32, MODERATE = "float32", "moderate"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
@@ -21,8 +26,13 @@ class Run:
     file: str | None = None
 
     def column(self, name: str) -> np.ndarray:
-        """JSON's null and "inf" become floats again."""
-        return np.array([np.nan if value is None else float(value) for value in self.trace.get(name, ())])
+        """JSON's null and "inf" become floats again. `bytes` are payload plus control."""
+        values = np.array([np.nan if value is None else float(value) for value in self.trace.get(name, ())])
+        return values + self.trace.get("control_bytes", 0) if name == "bytes" else values
+
+    def totals(self) -> dict[str, np.ndarray]:
+        """Every column, with the control bytes within `bytes`."""
+        return {name: self.column(name) for name in self.trace if name != "control_bytes"}
 
     def first_row_within(self, distance: float) -> int | None:
         rows = np.flatnonzero(self.column("distance") <= distance)
@@ -41,11 +51,17 @@ class Series:
     variant: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     horizon: int | None = None  # the rounds that its options were tuned for
+    late_gain: float | None = None  # of the second half of its tuning's budget, as a share of its rounds
     runs: list[Run]
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Series:
         return replace(cls(**stored), runs=[Run(**run) for run in stored["runs"]])
+
+    @property
+    def label(self) -> str:
+        name = "The default" if self.steps == "default" else title(self.method)
+        return f"{name}, {self.variant}" if self.variant else name
 
     @property
     def traced(self) -> list[Run]:

@@ -3,85 +3,92 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import count
 
+import numpy as np
 
-@dataclass(frozen=True, order=True)
-class Score:
-    """Lower is better: first the rounds to the target, and where it was missed, the distance left."""
+Point = tuple[float, ...]  # in doublings from a start: the steps in x and in y, and then other parameters
+# From a form, a point and the best score so far: the trial's score, which should be low, and its cost.
+Trial = Callable[[int, Point, float], tuple[float, float]]
 
-    rounds: float = math.inf
-    share_left: float = math.inf  # of the first distance
+FAILED = 1e18  # the score of a trial that gets nowhere
 
-
-@dataclass(frozen=True)
-class Point:
-    """The steps, in doublings from the start; and a position in each other parameter's list of values."""
-
-    doublings: tuple[float, float]
-    choices: tuple[int, ...]
-
-    def moved(self, direction: tuple[int, int], length: float) -> Point:
-        x, y = self.doublings
-        return replace(self, doublings=(x + length * direction[0], y + length * direction[1]))
-
-    def choosing(self, parameter: int, choice: int) -> Point:
-        return replace(self, choices=(*self.choices[:parameter], choice, *self.choices[parameter + 1 :]))
+_TURN = 4  # trials
+_CONTENDER = 3.0  # A form whose score is within this factor of the best gets every third turn.
+_MOST_HALVINGS = 40
 
 
-Trial = Callable[[Point, Score], Score]  # It also gets the score to beat, so that it can give up early.
-_Proposals = Generator[Point, bool, None]  # Each is answered by whether it is the new best.
+@dataclass
+class Outcome:
+    form: int = 0
+    point: Point = ()
+    score: float = math.inf
+    halfway_score: float = math.inf  # what half of the budget would have found
+    spent: float = 0.0
 
 
-def search(trial: Trial, grid_sizes: Sequence[int], two_steps: bool, trials: int) -> tuple[Point, Score]:
-    """A pattern search that tries exactly that many different points."""
-    return _Search(grid_sizes, two_steps).run(trial, trials)
+def search(trial: Trial, dimensions: Sequence[int], budget: float) -> Outcome:
+    """A form is one set of a method's discrete choices, with so many `dimensions` of its own to tune.
+
+    The forms take turns, and a larger budget only goes on from where a smaller one stops.
+    """
+    found = Outcome()
+    tried: list[dict[Point, float]] = [{} for _ in dimensions]
+
+    def take_turn(form: int) -> None:
+        own, end = tried[form], len(tried[form]) + _TURN
+
+        def score(values: np.ndarray) -> float:
+            point = tuple(values.round(3).tolist())
+            if point not in own:
+                if len(own) == end or found.spent >= budget:
+                    raise _TurnIsOver
+                own[point], cost = trial(form, point, found.score)
+                if own[point] < found.score:
+                    found.form, found.point, found.score = form, point, own[point]
+                if found.spent < budget / 2:
+                    found.halfway_score = found.score
+                found.spent += cost
+            return own[point]
+
+        with suppress(_TurnIsOver):
+            _descend(score, dimensions[form])  # From its start, since all that it has tried is remembered.
+
+    for turn in count():
+        if found.spent >= budget:
+            break
+        bests = [min(scores.values(), default=0) for scores in tried]
+        leading = min(bests)
+        others = [form for form, best in enumerate(bests) if leading < best <= _CONTENDER * leading]
+        is_theirs = others and turn % 3 == 2
+        take_turn(min(others, key=lambda form: len(tried[form])) if is_theirs else bests.index(leading))
+    return found
 
 
-class _Search:
-    def __init__(self, grid_sizes: Sequence[int], two_steps: bool) -> None:
-        self._sizes, self._two_steps = grid_sizes, two_steps
-        self._best = Point((0.0, 0.0), tuple((size - 1) // 2 for size in grid_sizes))
-        self._score = Score()
+class _TurnIsOver(Exception):
+    pass
 
-    def run(self, trial: Trial, trials: int) -> tuple[Point, Score]:
-        tried: set[Point] = set()
-        proposals = self._proposals()
-        point = next(proposals)
-        while len(tried) < trials:
-            improved = False
-            if point not in tried:
-                tried.add(point)
-                if improved := (score := trial(point, self._score)) < self._score:
-                    self._best, self._score = point, score
-            point = proposals.send(improved)
-        return self._best, self._score
 
-    def _proposals(self) -> _Proposals:
-        point = self._best
-        yield point
-        for _ in range(20):  # Among runs that blow up, no score points the way.
-            if self._score <= Score(share_left=1):
-                break
-            yield (point := point.moved((1, 1), -2))
-        for sweep in count():
-            # After five halvings little is left to gain nearby, so it looks wider again, off the old lattice.
-            length = 0.5 ** (sweep % 5) * (1 + math.log1p(sweep // 5))
-            yield from self._along((1, 1), length)
-            for parameter, size in enumerate(self._sizes):
-                for choice in range(size):
-                    yield self._best.choosing(parameter, choice)
-            if self._two_steps:
-                yield from self._along((1, 0), length)
-                yield from self._along((0, 1), length)
+def _descend(score: Callable[[np.ndarray], float], size: int) -> None:
+    """It never returns: first both steps are scaled together, and then Nelder-Mead starts again and again."""
+    from scipy.optimize import minimize  # It is slow to import, and only one rank searches.
 
-    def _along(self, direction: tuple[int, int], length: float) -> _Proposals:
-        """Up or else down, in strides that double for as long as they pay."""
-        for stride in (length, -length):
-            start = self._best
-            while (yield self._best.moved(direction, stride)):
-                stride = max(min(2 * stride, 4), -4)
-            if self._best != start:
-                return
+    point, rng = _scaled_steps(score, size), np.random.default_rng(0)
+    edges = np.eye(size) / 2
+    while True:
+        options = {"initial_simplex": [point, *(point + edges)], "xatol": 0.15, "fatol": math.inf}
+        point = minimize(score, point, method="Nelder-Mead", options=options).x
+        edges = np.linalg.qr(rng.normal(size=(size, size)))[0] * rng.uniform(0.3, 1.5)
+
+
+def _scaled_steps(score: Callable[[np.ndarray], float], size: int) -> np.ndarray:
+    point, doubling = np.zeros(size), (np.arange(size) < 2).astype(float)
+    while score(point) >= FAILED and point[0] > -_MOST_HALVINGS:
+        point = point - 2 * doubling
+    for move in (-doubling, doubling):
+        while score(point + move) < score(point):
+            point = point + move
+    return point

@@ -3,86 +3,82 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.methods import built_in_method
-from decsp_mpi.runtime.result import Result, plain
-from decsp_mpi.studies.plan import COMPRESSED, Plan
+from decsp_mpi.studies.freedom import forms_of
+from decsp_mpi.studies.logbook import Trace
+from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runner import Runner
-from decsp_mpi.studies.runs import Run
-from decsp_mpi.studies.search import Point, Score, search
+from decsp_mpi.studies.search import FAILED, Outcome, Point, search
 
 _SEED_OFFSET = 1_000_000  # No reported run uses the seed that it was tuned on.
+_LEAST_COST = 0.1  # of a trial, however few of its rounds it takes
+_HOPELESS = 1.25  # times the best score
 
 
-def tune(runner: Runner, plan: Plan, method: str, topology: str) -> dict[str, Any]:
-    """The options of `solve` that did best. One trial goes to the method's own defaults."""
+class Tuning(NamedTuple):
+    options: dict[str, Any]  # of `solve`
+    late_gain: float | None = None  # the share of its score that the second half of the budget took off
+
+
+def tune(runner: Runner, plan: Plan, method: str, target: float, **fixed: Any) -> Tuning:
+    """For the fewest rounds to `target`, and so for the fewest bytes."""
     try:
-        start = runner.start_of(method, topology=topology)
+        setup = runner.start_of(method, **fixed).config["setup"]
     except InputError:
-        return {}  # The method's runs will record why.
-    grid = _grid(method, start, runner.problem.batches)
-    two_steps = getattr(built_in_method(method), "takes_step_pair", True)
-    curvature = start.config["setup"]["curvature"]
-    first_steps = np.array([0.5 / curvature["Lx"], 0.5 / curvature["Ly"]])
+        return Tuning({})  # The method's runs will record why.
+    forms, horizon = forms_of(method, setup, runner.most_batches), plan.trial_rounds
+    common = {"seed": plan.seed + _SEED_OFFSET, **fixed}
 
-    def options_at(point: Point) -> dict[str, Any]:
-        step = (first_steps if two_steps else first_steps.min()) * np.exp2(point.doublings)
-        chosen = {name: grid[name][choice] for name, choice in zip(grid, point.choices, strict=True)}
-        others = chosen if method in COMPRESSED else {"parameters": chosen}
-        return plain({"step": _rounded(step) if two_steps else _rounded(step)[0], **others})
+    def trial(form: int, point: Point, best: float) -> tuple[float, float]:
+        def is_enough(trace: Trace) -> bool:
+            rounds, expected = trace["round"][-1], score(trace, target, horizon)
+            is_behind = rounds >= best or (3 * rounds >= min(best, horizon) and expected > _HOPELESS * best)
+            return bool(expected <= rounds or is_behind)
 
-    def trial(options: dict[str, Any], to_beat: Score) -> Score:
-        common = {"topology": topology, "seed": plan.seed + _SEED_OFFSET, "tol": 0, **options}
-        rounds = math.ceil(min(plan.trial_rounds, 1.2 * to_beat.rounds + 1))
-        run = runner.run(method, rounds=rounds, monitor_every=max(rounds // 5, 1), **common)
-        if (row := run.first_row_within(plan.target)) and row <= 2:  # too few rows to tell when
-            rounds = run.trace["round"][row]
-            run = runner.run(method, rounds=rounds, monitor_every=max(rounds // 12, 1), **common)
-        return score(run, plan.target)
+        options = forms[form].options_at(point) | common | {"rounds": horizon}
+        judge = partial(score, target=target, horizon=horizon)
+        value, rounds = runner.try_out(method, options, is_enough, judge, [target, best])
+        return FAILED if value is None else value, min(max(rounds / horizon, _LEAST_COST), 1)
 
-    sizes = [len(values) for values in grid.values()]
-    point, best = search(
-        lambda at, to_beat: trial(options_at(at), to_beat), sizes, two_steps, plan.trials - 1
+    # One rank searches and the others follow, so that no rounding can make them ask for different trials.
+    world, found = runner.world, Outcome()
+    if world.is_root:
+        sizes = [form.dimensions for form in forms]
+        found = search(lambda *request: trial(*world.share(request)), sizes, plan.trials)
+        world.share(())
+    else:
+        while request := world.share(cast(Any, ())):
+            trial(*request)
+    found = world.share(found)
+    return Tuning(
+        forms[found.form].options_at(found.point),
+        (found.halfway_score - found.score) / (found.halfway_score or 1),
     )
-    return options_at(point) if best < trial({}, best) else {}
 
 
-def score(run: Run, target: float) -> Score:
-    distance, rounds = run.column("distance"), run.column("round")
-    row = run.first_row_within(target)
-    if row == 0:
-        return Score(0, 0)
-    if row is not None:
-        # Between two rows the distance is taken to fall geometrically, so that small gains count too.
-        before, after = np.log(np.maximum(distance[row - 1 : row + 1], 1e-300))
-        share = (before - math.log(target)) / (before - after)
-        return Score(float(rounds[row - 1] + share * (rounds[row] - rounds[row - 1])), 0)
-    if run.stop_reason != "rounds" or not np.isfinite(distance[-1]):
-        return Score()
-    return Score(share_left=float(distance[-1] / distance[0]))
+def score(trace: Trace, target: float, horizon: int) -> float:
+    """The rounds to the target, so that small gains count too, and so that even a miss points the way.
 
-
-def _grid(method: str, start: Result, batches: int) -> dict[str, Sequence[Any]]:
-    """Bits and local steps are not searched: the compressed methods stay the paper's, at 4 bits."""
-    kind = built_in_method(method)
-    if method not in COMPRESSED:
-        return dict(getattr(kind, "tuning_grid", {}))
-    steps = start.config["setup"]["steps"]
-    gamma, alpha = (np.array([steps[f"{name}_x"], steps[f"{name}_y"]]) for name in ("gamma", "alpha"))
-    grid: dict[str, Sequence[Any]] = {
-        "gamma": [_rounded(factor * gamma) for factor in (0.5, 1, 1.25)],
-        "alpha": [_rounded(np.minimum(factor * alpha, 1)) for factor in (0.5, 1, 1.5)],
-    }
-    if "ref_prob" in kind.tunables:
-        grid["ref_prob"] = _rounded(np.array([1 / batches, batches**-0.5, 1]))
-    return grid
-
-
-def _rounded(values: np.ndarray) -> list[float]:
-    """So that the options which a report prints repeat the run exactly."""
-    return [float(f"{value:.3g}") for value in values]
+    A run that was cut off is taken to go on at the pace of its second half. If that would miss the target
+    within `horizon` rounds, those rounds are divided by the share of the way that they cover.
+    """
+    rounds, distance = trace["round"], np.fmin.accumulate(trace["distance"])
+    left = np.log(np.maximum(distance, 1e-300) / target)
+    if left[0] <= 0:
+        return 0.0
+    if left[-1] <= 0:
+        row = int(np.argmax(left <= 0))
+        return float(np.interp(0, left[[row, row - 1]], rounds[[row, row - 1]]))
+    if not (math.isfinite(trace["distance"][-1]) and left[-1] < left[0]):
+        return FAILED
+    now = float(rounds[-1])
+    pace = (np.interp(now / 2, rounds, left) - left[-1]) / (now / 2)
+    left_at_horizon = left[-1] - pace * max(horizon - now, 0)
+    if left_at_horizon <= 0:
+        return float(now + left[-1] / pace)
+    return float(min(max(horizon, now) * left[0] / (left[0] - left_at_horizon), FAILED))

@@ -11,7 +11,15 @@ from decsp_mpi.network.world import World
 from tests.cluster.support import foreign_venv
 from tests.commands import decsp
 
-HEALTHY = Rank(host="a", cores=[0, 1], blas_threads=1, shared_memory=10**9, kernels="compiled", software="1")
+HEALTHY = Rank(
+    host="a",
+    cores=[0, 1],
+    blas_threads=1,
+    shared_memory=10**9,
+    kernels="compiled",
+    kernels_remedy="",
+    software="1",
+)
 
 
 def verdicts(job):

@@ -18,13 +18,13 @@ def test_the_bare_command_and_show(tmp_path):
     assert job.returncode == 0
     for word in ("synthetic", "2x2 torus", "gamma_x", "compiled"):
         assert job.stderr.count(word) == 1
-    for word in ("converged", "objective", "majority", "measured", "the paper assumes 5", "than float64"):
+    for word in ("converged", "objective", "majority", "in all", "the paper assumes 5", "than float64"):
         assert job.stdout.count(word) == 1
 
     (path,) = tmp_path.iterdir()
     assert decsp("show", path.name, cwd=tmp_path).stdout.endswith(job.stdout)
     with h5py.File(path) as file:
-        assert (file.attrs["format_version"], file.attrs["method"]) == (1, "crdpsg")
+        assert (file.attrs["format_version"], file.attrs["method"]) == (2, "crdpsg")
         assert json.loads(file.attrs["config"])["bits"] == 4
         assert file["nodes/x"].shape == (4, 100)
         np.testing.assert_allclose(file["y"], np.mean(file["nodes/y"], axis=0))
@@ -33,6 +33,7 @@ def test_the_bare_command_and_show(tmp_path):
             "round",
             "gradients",
             "bytes",
+            "control_bytes",
             "seconds",
             "residual",
             "consensus",
@@ -120,3 +121,12 @@ def test_help_and_show_start_no_mpi():
         "sys.exit('mpi4py.MPI' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True).returncode == 0
+
+
+def test_a_run_starts_from_the_answer_of_one_on_more_ranks(tmp_path):
+    command = ["run", "cdpsvrg", "--problem", "quadratic", "--rounds"]
+    assert decsp(*command, 9, "--out", "two.h5", ranks=2, cwd=tmp_path).returncode == 0
+    assert decsp(*command, 0, "--start", "two.h5", "--out", "one.h5", cwd=tmp_path).returncode == 0
+    with h5py.File(tmp_path / "two.h5") as two, h5py.File(tmp_path / "one.h5") as one:
+        assert np.any(two["x"])
+        np.testing.assert_array_equal(one["x"], two["x"])

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from decsp_mpi.network.jobs import job_environment
-from decsp_mpi.studies.namespaces import HEAD
+from decsp_mpi.network.namespaces import HEAD
 from tests.cluster.support import descendants, hosts_or_skip, send, wait_until
 from tests.commands import ENVIRONMENT, ROOT
 
@@ -68,14 +68,14 @@ class Slurm:
     def ask(self, *words, cwd=None):
         command = self._hosts.command_on(HEAD, *map(str, words))
         done = subprocess.run(
-            command, env=self._environment(), cwd=cwd, capture_output=True, text=True, timeout=120
+            command, env=self._environment(), cwd=cwd, input="", capture_output=True, text=True, timeout=120
         )
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
     def submit(self, template, folder, options, arguments):
-        """One rank on each node. The job prints to `folder`/log."""
-        options = ["--parsable", "--nodes=2", "--ntasks=2", "--output=log", *options]
+        """One rank on each node, asked for without --ntasks. The job prints to `folder`/log."""
+        options = ["--parsable", "--nodes=2", "--ntasks-per-node=1", "--output=log", *options]
         return self.ask("sbatch", *options, ROOT / "launch" / template, *arguments, cwd=folder)
 
     def describe(self, job):
@@ -108,7 +108,7 @@ class Slurm:
 
 @contextmanager
 def running_slurm(folder):
-    for tool in ("slurmctld", "slurmd", "sbatch"):
+    for tool in ("slurmctld", "slurmd", "sbatch", "srun", "scancel", "scontrol", "sinfo", "squeue"):
         if not shutil.which(tool, path=_path()):
             pytest.skip(f"{tool} is missing: install slurmctld, slurmd and slurm-client")
     with hosts_or_skip(2) as hosts:

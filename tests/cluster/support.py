@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import built_in_method
 from decsp_mpi.network.jobs import finish_job, start_job
-from decsp_mpi.studies.namespaces import namespace_hosts
+from decsp_mpi.network.namespaces import namespace_hosts
 from tests.commands import ENVIRONMENT
 
 STEERED = ("cdpsvrg", "--problem", "tests.cluster.problems:steered", "--tol", "0", "--rounds", "1000")

@@ -9,7 +9,7 @@ import pytest
 
 from decsp_mpi import InputError, load_result
 from decsp_mpi.network.jobs import run_job
-from decsp_mpi.studies.namespaces import namespace_hosts
+from decsp_mpi.network.namespaces import find_tool, namespace_hosts
 from tests.cluster.support import assert_same_run, descendants, hosts_or_skip
 from tests.commands import ENVIRONMENT, ROOT, decsp
 
@@ -51,7 +51,7 @@ def test_the_answer_is_that_of_one_host_and_the_interfaces_saw_its_traffic(tmp_p
 def test_the_rate_can_change_and_the_hosts_leave_nothing_behind():
     def queue():
         return subprocess.check_output(
-            hosts.command_on("node02", "tc", "qdisc", "show", "dev", "eth0"), text=True
+            hosts.command_on("node02", find_tool("tc"), "qdisc", "show", "dev", "eth0"), text=True
         )
 
     before = socket.if_nameindex(), descendants(os.getpid())

@@ -3,6 +3,7 @@
 import pytest
 
 from decsp_mpi import load_result
+from tests import tutorial
 from tests.cluster.slurm import running_slurm
 from tests.cluster.support import STEERED, assert_same_run, wait_until
 
@@ -68,8 +69,35 @@ def test_the_sweep_gives_each_value_its_own_file(slurm, pmix, tmp_path):
     assert all(result.converged for result in results.values())
 
 
+def test_the_job_of_the_tutorial(slurm, pmix, tmp_path):
+    tutorial.write_files(tmp_path)
+    command, shown = tutorial.steps()[-1]
+    *words, job = slurm.ask(*command.split(), cwd=tmp_path).split()
+    assert words == shown.split()[:-1] and slurm.exit_status(job) == "0:0"
+    assert load_result(tmp_path / "job.h5").converged
+
+
 def test_srun_without_its_mpi_plugin_is_one_error(slurm, tmp_path):
     job = slurm.submit("slurm-srun.sbatch", tmp_path, ["--export=ALL,SLURM_MPI_TYPE=none"], ["cdpsvrg"])
     assert slurm.exit_status(job) == "2:0", (tmp_path / "log").read_text()
     assert (tmp_path / "log").read_text().count("the launcher belongs to another MPI") == 1
     assert not list(tmp_path.glob("*.h5"))
+
+
+def test_the_shell_of_an_interactive_job_is_no_rank(slurm, tmp_path):
+    (tmp_path / "typed.py").write_text(
+        "import decsp_mpi as d\n"
+        "node = lambda: d.solve(d.Problem(lambda x, y, _: (x - 1, -y), 1, 1)).config['nodes']\n"
+        "print('nodes:', node(), d.launch(node, 3))\n"
+    )
+    terminal = "import pty, sys; pty.spawn(sys.argv[1:])"
+    shell = [
+        "srun",
+        "--nodes=2",
+        "--ntasks=2",
+        "--pty",
+        "sh",
+        "-c",
+        '[ "$SLURM_PROCID" = 1 ] || python typed.py; :',
+    ]
+    assert "nodes: 1 3" in slurm.ask("python", "-c", terminal, *shell, cwd=tmp_path)

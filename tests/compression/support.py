@@ -27,6 +27,7 @@ KINDS = {
     "float64": {"bits": "none"},
     "float32": {"bits": "float32"},
     "random-k": {"compressor": "random-k:0.3"},
+    "top-k": {"compressor": "top-k:0.3"},
     "custom": {"compressor": Ternary()},
 }
 

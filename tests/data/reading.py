@@ -4,24 +4,26 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from decsp_mpi.data.labels import LabelBook, choose_classes
+from decsp_mpi.data.classes import choose_classes
 from decsp_mpi.data.matrix import to_dense
 from decsp_mpi.data.options import DataOptions
-from decsp_mpi.data.sources import open_source
+from decsp_mpi.data.sources import open_book, open_source
+from decsp_mpi.data.survey import kept_blocks, take_survey
 
 
 def read_blocks(source, **options):
-    chosen, book, progress = DataOptions(source, **options), LabelBook(), []
-    reader = open_source(chosen.source, chosen, progress.append)
-    survey = reader.survey(book)
+    chosen, progress = DataOptions(source, **options), []
+    reader, book = open_source(chosen.source, chosen, progress.append), open_book(chosen)
+    survey = take_survey(reader, book)
     layout, notices = survey.extent.layout(chosen)
-    classes = choose_classes(survey.labels, chosen.positive, chosen.source)
+    classes, class_notices = choose_classes(survey, chosen.positive, chosen.source)
     return SimpleNamespace(
-        blocks=list(reader.blocks(layout)),
-        labels=np.where(book.positives(classes), 1, -1).tolist(),
+        blocks=list(kept_blocks(reader, book, layout, survey.name)),
+        labels=np.where(book.rows_of(classes.positive), 1, -1).tolist(),
+        weights=book.weights(),
         layout=layout,
         nonzeros=survey.nonzeros,
-        notices=" ".join([*survey.notices, *notices]),
+        notices=" ".join([*survey.notices, *notices, *survey.dropped_notices(), *class_notices]),
         progress=progress,
     )
 

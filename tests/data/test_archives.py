@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from decsp_mpi.data import arrays
+from decsp_mpi.data.formats import arrays
 from decsp_mpi.errors import InputError
 from tests.data.reading import read, write
 
@@ -65,7 +65,7 @@ FAULTS = {
     "real numbers": {"X": X * 1j, "y": Y},
     "holds the labels": {"X": X},
     "not a valid CSR": {**PARTS, "indices": CSR.indices + 1, "y": Y},
-    "not CSR": {**PARTS, "format": np.bytes_("csc"), "y": Y},
+    "not CSR": {**PARTS, "shape": np.array([4, 30]), "y": Y},
 }
 
 
@@ -89,11 +89,16 @@ def test_pickled_array_is_not_loaded(tmp_path):
 
 
 def test_files_of_other_kinds_are_named(tmp_path):
-    with zipfile.ZipFile(tmp_path / "book.xlsx", "w") as book:
-        book.writestr("xl/workbook.xml", "")
+    with zipfile.ZipFile(tmp_path / "book.ods", "w") as book:
+        book.writestr("mimetype", "")
+    with zipfile.ZipFile(tmp_path / "two.zip", "w") as archive:
+        archive.writestr("train.csv", "")
+        archive.writestr("test.csv", "")
     causes = {
-        tmp_path / "book.xlsx": "save the sheet as CSV",
-        write(tmp_path, b"PAR1....", "rows.parquet"): "Parquet",
+        tmp_path / "book.ods": "save the sheet as .xlsx or CSV",
+        tmp_path / "two.zip": "holds 'train.csv', 'test.csv'",
+        write(tmp_path, b"\x80\x04\x95....", "rows.pkl"): "is a pickle",
+        write(tmp_path, "<!DOCTYPE html>", "rows.csv"): "is a web page",
         tmp_path / "absent": "does not exist.*a4a",
         tmp_path: "is a folder",
     }

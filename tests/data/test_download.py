@@ -1,6 +1,9 @@
 import bz2
 import io
+import shutil
 import socket
+import ssl
+import subprocess
 import threading
 import zipfile
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -83,6 +86,23 @@ def test_bad_download_leaves_nothing(site, cache, content, withheld, cause):
     with pytest.raises(InputError, match=cause):
         read("tiny")
     assert not list(cache.iterdir())
+
+
+def test_certificate_failure_explains_itself(cache, tmp_path, monkeypatch):
+    if not shutil.which("openssl"):
+        pytest.skip("it takes openssl to make a certificate")
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=localhost"
+    subprocess.run([*request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as server:
+        server.socket = context.wrap_socket(server.socket, server_side=True)
+        monkeypatch.setenv("DECSP_DATA_URL", f"https://127.0.0.1:{server.server_port}")
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        with pytest.raises(InputError, match=r"could not verify.*self.signed.*SSL_CERT_FILE") as refusal:
+            read("tiny")
+    assert f"put it at {cache / 'tiny.bz2'}" in str(refusal.value) and not list(cache.iterdir())
 
 
 def test_offline_message_says_where_the_file_goes(cache, monkeypatch):

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from decsp_mpi import kernels
-from decsp_mpi.data import limits, survey
+from decsp_mpi.data import kept, limits
 from decsp_mpi.errors import InputError
 from tests.data.reading import read, read_blocks, write
 
@@ -86,7 +86,7 @@ def test_overlong_line_is_refused(tmp_path):
 
 @pytest.mark.parametrize("module", [gzip, bz2, lzma])
 def test_cut_archive_is_refused(tmp_path, module):
-    with pytest.raises(InputError, match="cannot be read to its end"):
+    with pytest.raises(InputError, match=r"cannot be read .*ended before"):
         read(write(tmp_path, module.compress(CLEAN.encode())[:-12], "rows.svm"))
 
 
@@ -124,9 +124,9 @@ def assert_agrees_with_scikit_learn(path, **options):
     assert data.labels == np.where(labels == options.get("positive", labels.max()), 1, -1).tolist()
 
 
-@pytest.mark.parametrize("kept_bytes", [0, 1 << 30], ids=["read twice", "read once"])
+@pytest.mark.parametrize("kept_bytes", [-1, 0, 1 << 30], ids=["read twice", "through a file", "in memory"])
 def test_agrees_with_scikit_learn_over_several_chunks(tmp_path, monkeypatch, backend, kept_bytes):
-    monkeypatch.setattr(survey, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(kept, "_HELD_BYTES", kept_bytes)
     generator = np.random.default_rng(0)
     rows = generator.standard_normal((3000, 100)) * (generator.random((3000, 100)) < 0.2)
     dump_svmlight_file(rows, generator.integers(0, 2, 3000), str(tmp_path / "rows"))
@@ -149,13 +149,13 @@ def test_compiled_numbers_are_correctly_rounded():
         texts += [str((Decimal(v) + Decimal(np.nextafter(v, np.inf))) / 2) for v in values.tolist()]
     texts += ["9007199254740993", "5e-324", "1e-400", "1.7976931348623157e308", "0e999999999999999999999"]
     text = "".join(f"1 1:{number}\n" for number in texts).encode()
-    assert kernels.load("libsvm", "compiled").parse(text, 1)[-1].tolist() == list(map(float, texts))
+    assert kernels.load("compiled").parse_libsvm(text, 1)[-1].tolist() == list(map(float, texts))
 
 
 def test_back_ends_agree_on_random_text():
     def outcome(backend, text):
         try:
-            labels, *arrays = kernels.load("libsvm", backend).parse(text, 500)
+            labels, *arrays = kernels.load(backend).parse_libsvm(text, 500)
         except ValueError as error:
             return error.args
         return labels, [(array.dtype, array.tobytes()) for array in arrays]

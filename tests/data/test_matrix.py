@@ -53,8 +53,11 @@ def test_preprocessing_equals_scikit_learns(stored, scale):
     dense = np.column_stack([DENSE, np.full(12, 0.1)])
     rows = stored(dense)
     is_sparse = isinstance(rows, matrix.Csr)
-    scaler = StandardScaler(with_mean=not is_sparse) if scale == "standard" else MaxAbsScaler()
-    expected = normalize(np.column_stack([scaler.fit_transform(dense), np.ones(12)]))
+    scaled = (StandardScaler() if scale == "standard" else MaxAbsScaler()).fit_transform(dense)
+    if is_sparse and scale == "standard":
+        mostly_zeros = np.count_nonzero(dense, axis=0) <= 6
+        scaled[:, mostly_zeros] = StandardScaler(with_mean=False).fit_transform(dense[:, mostly_zeros])
+    expected = normalize(np.column_stack([scaled, np.ones(12)]))
 
     recipe = Preprocessing(Layout(7), CLASSES, *fit_scale(scale, rows, 12, np.copy, np.copy), True, True)
     result = Preprocessing.from_arrays(recipe.to_arrays()).apply(rows)

@@ -36,9 +36,9 @@ def test_bad_shape(name):
 def test_common_sources_import_nothing_slow(tmp_path):
     script = """if True:
         import sys
-        import decsp_mpi.cli.data_options, decsp_mpi.cli.predict
+        import decsp_mpi.cli.flags, decsp_mpi.cli.predict
         assert "numpy" not in sys.modules
-        import decsp_mpi.runtime.loading
+        import decsp_mpi.data.loading
         from tests.data.reading import read
         read("synthetic:20x2"), read(sys.argv[1])
         assert not {"scipy", "h5py", "urllib.request", "mpi4py.MPI"} & set(sys.modules)"""

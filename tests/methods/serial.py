@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from decsp_mpi.runtime.assembly import random_stream
+from decsp_mpi.methods.node import random_stream
 from decsp_mpi.settings import Settings
 
 

@@ -99,7 +99,8 @@ def test_gradients_are_counted_in_samples(comm):
     data = local_data(*serial.rows(count=20), comm=comm)
 
     def count(method, batches, **settings):
-        result = solve(RobustLogistic(data, batches=batches), method, comm, rounds=7, tol=0, **settings)
+        problem = RobustLogistic(data, batches=batches)
+        result = solve(problem, method, comm, steps="plain", rounds=7, tol=0, **settings)
         return result.trace["gradients"][-1] / comm.size - 20 / batches  # One batch probes the codec.
 
     assert count("crdpsg", 4) == 7 * 5

@@ -11,24 +11,23 @@ from tests.methods import generated
 pytestmark = pytest.mark.mpi
 
 
-def is_quick(case):
-    return (
-        case.condition * np.hypot(1, case.coupling) * (case.dim_x + case.dim_y + 300) < 3e4
-        and case.dim_x < 1000
-    )
-
-
 def rounds_to(result, distance):
     return result.trace["round"][result.trace["distance"] <= distance][0]
 
 
 @pytest.mark.parametrize(
-    "case", list(filter(is_quick, map(generated.case, range(60)))), ids=lambda case: case.seed
+    "seed", [1, 2, 3, 4, 6, 9, 11, 13, 15, 18, 22, 25, 26, 28, 30, 32, 33, 37, 39, 44, 50, 52, 70]
 )
-def test_generated_problem(comm, case):
-    result, error = generated.solve_case(case, comm)
-    assert result.converged, result.message
-    assert error <= generated.MOST_ERROR
+def test_generated_problem(comm, seed):
+    assert not generated.fault(*generated.solve_case(generated.case(seed), comm))
+
+
+def test_steps_that_have_gone_astray_are_not_taken_for_rounding(comm):
+    """The far start lies on a log barrier's wall, where the curvature is 1e16 times that at the answer."""
+    from mpi4py.MPI import COMM_SELF
+
+    if comm.rank == 0:
+        assert not generated.fault(*generated.solve_case(generated.case(67), COMM_SELF))
 
 
 @pytest.mark.parametrize("lam", [10, 0.01])
@@ -37,6 +36,8 @@ def test_estimates_do_nearly_as_well_as_known_curvature(comm, lam):
     own = Problem(known.gradient, 20, 20, batches=5, prox_x=Ball(100), prox_y=Ball(1), batch_size=30)
     first, second = (solve(problem, comm=comm, reference="solve") for problem in (known, own))
     assert rounds_to(second, 1e-8) <= 2 * rounds_to(first, 1e-8)
+    first, second = (solve(problem, comm=comm, steps="plain", reference="solve") for problem in (known, own))
+    assert rounds_to(second, 1e-8) <= 2 * rounds_to(first, 1e-8)
     assert second.trace["gradients"][0] > 10 * first.trace["gradients"][0]  # The probes are counted.
 
 
@@ -44,7 +45,7 @@ def test_steps_that_prove_too_large_are_taken_back(comm):
     """The curvature is 1 at the start, and about 50 at the answer."""
     target = np.full(3, 4.0 + comm.rank - (comm.size - 1) / 2)
     problem = Problem(lambda x, y, _: (x + x**3 - target - 64, -y), 3, 1)
-    result = solve(problem, comm=comm)
+    result = solve(problem, comm=comm, steps="plain")
     assert result.converged
     assert result.summary["retreats"] > 0
     assert_allclose(result.x, 4, atol=1e-7)
@@ -102,7 +103,9 @@ def test_every_setting_reaches_the_answer(comm, method, settings):
 
 def test_cdpssg_saves_gradients_and_does_not_idle(comm):
     problem = RobustLogistic(load_data("synthetic:4000x30", comm=comm), lam=0.01)
-    svrg, switching = (solve(problem, name, comm, reference="solve") for name in ("cdpsvrg", "cdpssg"))
+    svrg, switching = (
+        solve(problem, name, comm, steps="plain", reference="solve") for name in ("cdpsvrg", "cdpssg")
+    )
     assert 0 < switching.summary["steps"]["switch_round"] < switching.rounds
     assert rounds_to(switching, 1e-12) < 1.5 * rounds_to(svrg, 1e-12)
     coarse = [

@@ -26,7 +26,7 @@ def test_known_saddle_points(comm, shared_data, file, solution, parameters):
     assert result.converged
     assert result.summary["distance"] <= 1e-12
     # With 90% of one class, a far perturbation beats the stationary one.
-    assert ("only a local one" in result.message) == (solution == "ijcnn1_lam0.001_beta10")
+    assert ("saddle point is only local" in result.message) == (solution == "ijcnn1_lam0.001_beta10")
 
 
 @pytest.mark.parametrize("topology", ["torus", "ring"])

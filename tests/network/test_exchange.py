@@ -28,15 +28,15 @@ def test_mixing_on_a_ring(comm, size):
         assert (exchange.rounds, exchange.meter.bytes_per_edge) == (1, 8 * size)
 
 
-def test_meetings_reach_every_rank_without_a_byte(comm):
+def test_pauses_reach_every_rank_without_a_byte(comm):
     with (
         World(comm) as world,
         closing(Exchange(world, named_graph("ring", comm.size, comm.rank))) as exchange,
     ):
         link = Link(exchange, make_codec((1, 1), np.random.default_rng(0), bits="none"))
-        while exchange.rounds < min(exchange.meter.meeting, 100):
+        while exchange.rounds < min(exchange.meter.pause_round, 100):
             if (comm.rank, exchange.rounds) in ((1, 5), (0, 6)):
-                exchange.call_meeting()
+                exchange.request_pause()
             link.mix(np.zeros(2))
         assert exchange.rounds == 5 + comm.size // 2
         assert exchange.meter.bytes_per_edge == 16 * exchange.rounds
@@ -48,8 +48,11 @@ def test_collectives(comm):
         assert world.sum([comm.rank, 1]).tolist() == [sum(range(comm.size)), comm.size]
         assert world.merge([comm.rank], list.__add__) == list(range(comm.size))
         assert list(world.collect(comm.rank)) == list(range(comm.size)) * world.is_root
-        assert world.lead(lambda mean: mean(np.array([2.0]))[0], lambda z: z * comm.rank, 1) == comm.size - 1
-        with pytest.raises(InputError, match="the last one"), world.together():
+        assert (
+            world.drive_from_root(lambda mean: mean(np.array([2.0]))[0], lambda z: z * comm.rank, 1)
+            == comm.size - 1
+        )
+        with pytest.raises(InputError, match="the last one"), world.sharing_errors():
             if comm.rank == comm.size - 1:
                 raise InputError("the last one")
 

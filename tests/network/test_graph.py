@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import shortest_path
@@ -50,6 +51,13 @@ def test_a_huge_torus_costs_nothing():
         b"0 1\n1 2\n2 3",
         b"\xef\xbb\xbf# a path\r\n0,1\r\n\r\n2,1\r\n1,2\r\n2,3 # the end\r\n",
         "0\t1\n1\t2\n2\t3\n".encode("utf-16"),
+        b"source,target\n0,1\n1,2\n2,3\n",
+        b"My network\n\nfrom;to;weight\n0;1;0,333333333\n1;2;0,333333333\n2;3;0,333333333\n",
+        b",source,target\n0,0,1\n1,1,2\n2,2,3\n",
+        b",0,1\n0,0,1\n1,1,2\n2,2,3\n",
+        b'"from" "to"\n"1" 0 1\n"2" 1 2\n"3" 2 3\n',
+        b",0,1\n,1,2\n,2,3\n",
+        b"\t0 1\n1 2\n2 3\n",
         b"0 1 {}\n1 2 {}\n2 3 {}\n",
         b"0;1;0,333333333333\n1;2;0,333333333333\n2;3;0,333333333333\n",
     ],
@@ -68,13 +76,27 @@ def test_own_weights(tmp_path):
         assert_allclose(matrix(custom_graphs("torus", weights, 4)), PATH_WEIGHTS, atol=1e-6)
 
 
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("names", [None, list("abcd")])
+def test_rounded_weights_are_repaired_with_a_notice(tmp_path, index, names):
+    pd.DataFrame(PATH_WEIGHTS.round(3), names, names).to_csv(tmp_path / "W.csv", index=index)
+    notices = []
+    graphs = custom_graphs("torus", tmp_path / "W.csv", 4, notices.append)
+    assert_allclose(matrix(graphs), PATH_WEIGHTS, atol=1e-3)
+    assert_facts_hold(graphs)
+    custom_graphs("torus", PATH_WEIGHTS, 4, notices.append)
+    assert len(notices) == 1 and "rounded" in notices[0]
+
+
 @pytest.mark.parametrize(
     ("content", "fault"),
     [
         ("0 1\n2 3", "not connected.*2, 3"),
         ("", "not connected"),
         ("1 2\n2 3\n3 4", "line 3: there is no node 4"),
-        ("from to\n0 1", "line 1.*not a row of numbers"),
+        ("0 1\nfrom to", "line 2.*not a row of numbers"),
+        ("a b\nb c", "not a row of numbers"),
+        ("0 x\n1 2", "line 1.*not a row of numbers"),
         ("0 1\n1 1", "line 2: 1 is joined to itself"),
         ("0 1\n1 2 0.5", "line 2: write every edge"),
         ("0 1 0.6\n1 2 0.6\n2 3 0.1", r"W\[1,1\] is -0.2"),
@@ -92,6 +114,7 @@ def test_bad_edge_lists(tmp_path, content, fault):
     [
         ([[0.5, 0.5], [0.4, 0.6]], "not symmetric"),
         ([[0.5, 0.4], [0.4, 0.6]], "row 0 of W sums to 0.9"),
+        ([[0.5, 0.49], [0.49, 0.5]], "row 0 of W sums to 0.99"),
         ([[1.5, -0.5], [-0.5, 1.5]], "negative"),
         ([[0, 1], [1, 0]], "not positive"),
         ([[0.5, np.nan], [0.5, 0.5]], "finite"),

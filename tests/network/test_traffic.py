@@ -24,13 +24,14 @@ def noting(self, array, to):
     send(self, array, to)
 World.send_array = noting
 data = decsp_mpi.load_data("synthetic:400x122")
-result = decsp_mpi.solve(decsp_mpi.RobustLogistic(data), **json.loads(sys.argv[1]))
+result = decsp_mpi.solve(decsp_mpi.RobustLogistic(data, lam=float(sys.argv[2])), **json.loads(sys.argv[1]))
 with open(f"rank{launched()[1]}.json", "w") as file:
-    json.dump({"control": control, "traffic": {k: v.tolist() for k, v in result.traffic.items()}}, file)
+    traffic = {name: values.tolist() for name, values in result.traffic.items()}
+    json.dump({"control": control, "traffic": traffic, "total": result.summary["total_bytes"]}, file)
 """
 
 
-def monitored(folder, ranks, **settings):
+def monitored(folder, ranks, lam=10, **settings):
     """Counts by (source, destination, unit): Open MPI's, the result's, and those of the control channel."""
     if (
         "Open MPI"
@@ -43,7 +44,7 @@ def monitored(folder, ranks, **settings):
     flags = [word for name, value in monitor.items() for word in ("--mca", f"pml{name}", value)]
     job = run_job(
         ranks,
-        ["-c", SCRIPT, json.dumps(settings)],
+        ["-c", SCRIPT, json.dumps(settings), str(lam)],
         120,
         launcher_arguments=flags,
         environment=ENVIRONMENT,
@@ -71,6 +72,19 @@ def test_traffic_is_what_open_mpi_sent_on_each_edge(tmp_path):
     seen, claimed, control = monitored(tmp_path / "run", 6, coding="entropy")
     assert len(claimed) == 2 * 6 * 3
     assert {key: count for key, count in (seen - control).items() if key[0] == "E"} == claimed
+
+
+@pytest.mark.parametrize("failures", [0, 0.5])
+def test_the_total_is_what_open_mpi_sent_and_it_keeps_to_the_graph(tmp_path, failures):
+    """The difference of two runs leaves out the dealing of the rows and the gathering of the result."""
+    settings = {"lam": 1e-3, "topology": "ring", "tol": 0, "monitor_every": 5, "link_failures": failures}
+    (short, _, _), (long, claimed, _) = (
+        monitored(tmp_path / str(n), 6, rounds=n, **settings) for n in (1, 150)
+    )
+    totals = [json.loads((tmp_path / name / "rank0.json").read_text())["total"] for name in ("1", "150")]
+    extra = {key: count for key, count in (long - short).items() if key[3] == "bytes"}
+    assert sum(extra.values()) == pytest.approx(totals[1] - totals[0], rel=0.02)
+    assert sum(count for key, count in extra.items() if key not in claimed) < 0.01 * sum(extra.values())
 
 
 def test_only_neighbours_talk_during_unmonitored_rounds(tmp_path):

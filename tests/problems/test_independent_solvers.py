@@ -109,7 +109,7 @@ def test_a_constrained_problem_with_an_l1_term(comm):
 def test_lipschitz_constants_hold_and_gradients_match_objectives(comm, backend, make, rule):
     problem = make(shard(comm), lam=2.0, radius_x=0.5, batches=3)
     check_gradient(problem)
-    constants, rng = problem._constants(rule), np.random.default_rng(0)
+    constants, rng = problem.constants_under(rule), np.random.default_rng(0)
     for _ in range(30):
         x, x2 = (problem.prox_x(rng.normal(size=problem.dim_x)) for _ in range(2))
         y, y2 = (problem.prox_y(rng.normal(size=problem.dim_y)) for _ in range(2))

@@ -6,7 +6,6 @@ import pytest
 from decsp_mpi.studies.costs import Interval, cost, outcome
 from decsp_mpi.studies.findings import findings
 from decsp_mpi.studies.plan import Plan
-from decsp_mpi.studies.report import headline
 from decsp_mpi.studies.runs import Run
 from tests.studies.made_up import falling, series
 
@@ -22,19 +21,19 @@ def test_a_cost_is_the_median_and_a_bound_once_half_the_seeds_miss():
     fast, slow, missing = falling(1, 100), falling(2, 100), falling(50, 100)
     assert cost(series("gteg", fast, slow, missing), "round", 1e-8) == Interval(16, 16)
     assert cost(series("gteg", fast, missing, missing), "round", 1e-8) == Interval(100, math.inf)
-    assert outcome(series("gteg", fast, missing), 1e-8) == "reached 1e-08 on 1 of 2 seeds"
-    assert outcome(series("gteg", missing), 1e-8) == "not reached in 100 rounds; got to 1.0e-02"
+    assert outcome(series("gteg", fast, missing), 1e-8) == "reached 1e-8 on 1 of 2 seeds"
+    assert outcome(series("gteg", missing), 1e-8) == "not reached in 100 rounds; got to 1e-2"
 
 
 @pytest.mark.parametrize(
     "our_pace, their_pace, their_bytes, expected",
     [
-        (1, 2, 600, ("12x", "holds")),
+        (1, 2, 700, ("14x", "holds")),
         (1, 1, 600, ("6x", "fails")),
         (1, 50, 600, ("> 60x", "holds")),
         (5, 50, 200, ("> 4x", "open")),
         (50, 5, 600, ("< 3x", "fails")),
-        (20, 40, 600, ("not reached; to 1.0e-02, 12x", "open")),
+        (20, 40, 600, ("not reached", "open")),
     ],
 )
 def test_a_claimed_saving(our_pace, their_pace, their_bytes, expected):
@@ -69,18 +68,24 @@ def test_a_rival_that_failed_proves_nothing():
     ],
 )
 def test_levelling_off_is_not_mistaken_for_slowness(run, verdict):
-    assert judged("levels off", series("dposg", run))[1] == verdict
+    assert judged("levels off", series("dposg", run, steps="auto"))[1] == verdict
 
 
 @pytest.mark.parametrize("floor, verdict", [(1e-7, "holds"), (0, "fails")])
 def test_slowing_down(floor, verdict):
-    assert judged("slows down", series("crdpsg", falling(2, 100, floor=floor)))[1] == verdict
+    assert judged("slows down", series("crdpsg", falling(2, 100, floor=floor), steps="auto"))[1] == verdict
 
 
-@pytest.mark.parametrize("own_bytes, expected", [(50, "holds"), (150, "fails")])
+@pytest.mark.parametrize("own_bytes, expected", [(50, "holds"), (99, "ties"), (150, "fails")])
 def test_the_cheapest_number_of_bits(own_bytes, expected):
     sweep = [
-        series("cdpsvrg", falling(pace, 80, bytes_a_round=size), study="bits", variant=f"b = {bits}")
+        series(
+            "cdpsvrg",
+            falling(pace, 80, bytes_a_round=size),
+            study="bits",
+            steps="auto",
+            variant=f"b = {bits}",
+        )
         for bits, pace, size in (("auto", 1, own_bytes), (2, 3, 40), (4, 1, 100))
     ]
     assert judged("fewest bits", *sweep) == (f"{own_bytes / 100:g}x those of b = 4", expected)
@@ -94,7 +99,7 @@ def test_rounds_that_grow_with_the_nodes(topology, verdict):
         series("cdpsvrg", falling(pace, 80), study="nodes", topology=topology, nodes=nodes)
         for nodes, pace in ((20, 1), (210, 4))
     ]
-    assert judged("with the nodes", *sizes) == ("4x from 20 to 210 nodes", verdict)
+    assert judged("from 20 to 210 nodes", *sizes) == ("4x", verdict)
 
 
 @pytest.mark.parametrize("stage, factor, verdict", [(49, 10, "holds"), (49, 1, "fails"), (500, 1, "open")])
@@ -104,13 +109,15 @@ def test_the_jump_at_a_restart(stage, factor, verdict):
     assert judged("jumps", series("crdpsg", run, study="compression-error", steps="paper"))[1] == verdict
 
 
-def test_the_headline_takes_the_cheapest_baseline_that_got_there():
-    group = [
-        series("cdpsvrg", falling(1, 80)),
-        series("cdpssg", falling(1, 80, bytes_a_round=50)),
-        series("dposg", falling(50, 80, bytes_a_round=1)),
-        series("gteg", falling(1, 80, bytes_a_round=900)),
-        series("extrastep", falling(2, 80, bytes_a_round=400)),
-    ]
-    text = headline(PLAN, group)
-    assert "C-DPSVRG 800." in text and "Extra step sent the fewest, 6,400: 8x" in text
+def test_a_verdict_is_no_finer_than_the_seeds_and_the_search():
+    ours = series("cdpsvrg", falling(1, 80))
+    near = series("dmhsgd", falling(1, 80, bytes_a_round=1100))
+    spread = series("dmhsgd", *(falling(pace, 80, bytes_a_round=500) for pace in (1, 4, 4)))
+    assert judged("fewer bits than DM-HSGD", ours, near) == ("11x", "open")
+    assert judged("fewer bits than DM-HSGD", ours, spread) == ("20x", "open")
+
+
+def test_a_claim_of_moderate_accuracy_is_judged_on_the_runs_tuned_for_it():
+    ours = series("crdpsg", falling(1, 80), variant="moderate")
+    slow, tuned = series("dposg", falling(200, 900)), series("dposg", falling(3, 80), variant="moderate")
+    assert judged("fewer rounds than DPOSG", ours, slow, tuned) == ("3x", "fails")

@@ -8,7 +8,7 @@ import pytest
 
 from decsp_mpi import load_result
 from decsp_mpi.cli import main
-from decsp_mpi.studies import figure
+from decsp_mpi.figures import figure
 from tests.commands import decsp
 
 DATA = "<i>rows&.npz"
@@ -20,7 +20,7 @@ FRAGILE = """
 from decsp_mpi import QuadraticGame
 
 class Fragile(QuadraticGame):
-    def _constants(self, rule):
+    def constants_under(self, rule):
         raise RuntimeError("a bug in a user's problem")
 
 def make(rank, nodes):
@@ -68,7 +68,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(studied):
     page = Page(studied / "out" / "all.html")
     assert DATA in page.text and not page.tags & {"i", "script", "link"}
     assert all(source.startswith("data:image/png") for source in page.sources)
-    assert len(page.sources) == 5 * figure.can_draw()
+    assert len(page.sources) == 6 * figure.can_draw()
     studies = {row["study"] for row in rows_of(studied / "out" / "all-findings.csv")}
     assert studies == {"bits", "compression-error", "ref-prob", "nodes"}
 
@@ -76,13 +76,23 @@ def test_the_report_stands_alone_and_keeps_text_as_text(studied):
 @pytest.mark.launches
 def test_reported_costs_are_those_in_the_result_files(studied):
     rows = [row for row in rows_of(studied / "out" / "all-costs.csv") if row["study"] in ("methods", "nodes")]
-    assert sorted(row["nodes"] for row in rows) == ["2", "3", "3", "3"]
+    assert sorted(row["nodes"] for row in rows) == ["2", "3", "3", "3", "3", "3"]
     for row in rows:
         results = [load_result(studied / "out" / name) for name in row["files"].split()]
         assert [result.config["seed"] for result in results] == [0, 1]
         assert {result.nodes_x.shape[0] for result in results} == {int(row["nodes"])}
-        sent = [result.trace["bytes"][result.trace["distance"] <= 1e-8][0] for result in results]
+        traces, target = [result.trace for result in results], float(row["target"])
+        sent = [(trace["bytes"] + trace["control_bytes"])[trace["distance"] <= target][0] for trace in traces]
         assert (row["reached"], float(row["bytes"])) == ("1", np.mean(sent))
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("y", ["distance", "residual", "consensus"])
+def test_a_reported_run_can_be_drawn(studied, tmp_path, y):
+    files = map(str, studied.glob("out/results/gteg-*"))
+    assert main(["plot", *files, "--y", y, "--out", str(tmp_path / "curve.csv")]) == 0
+    values = [float(row[y]) for row in rows_of(tmp_path / "curve.csv")]
+    assert len(values) > 3 and values[-1] < max(values) / 100
 
 
 @pytest.mark.launches
@@ -122,7 +132,7 @@ def test_bad_data_is_bad_input(tmp_path):
     "words, complaint",
     [
         (["speed"], "Choose from methods"),
-        (["methods", "--steps=auto"], "takes --steps tuned or paper"),
+        (["bits", "--steps=tuned"], "takes --steps auto for cdpsvrg"),
         (["bits", "--methods=gteg"], "nothing to run"),
         (["nodes", "--node-counts=1,4"], "2 or more"),
         (["all", "--seeds=0"], "--seeds is 0"),

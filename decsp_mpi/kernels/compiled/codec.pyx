@@ -59,6 +59,12 @@ cdef extern from "random_k.h":
     void gather_values(const double* vector, size_t size, const size_t* order, size_t kept, uint8_t* target)
     void scatter_values(const uint8_t* source, size_t size, const size_t* order, size_t kept, double* out)
 
+cdef extern from "top_k.h":
+    void write_largest(
+        const double* vector, size_t size, size_t kept, size_t width, uint64_t* heap, uint8_t* target
+    )
+    bint read_largest(const uint8_t* source, size_t size, size_t kept, size_t width, double* out)
+
 cdef extern from "floats.h":
     void write_float64(const double* vector, size_t size, uint8_t* target, double* sent)
     void read_float64(const uint8_t* source, size_t size, double* out)
@@ -280,4 +286,37 @@ cdef class RandomKCodec(BaseCodec):
             scatter_values(message, self.sizes[i], self.order, self.kept[i], out)
             out += self.sizes[i]
             message += 8 * self.kept[i]
+        return 0
+
+
+cdef class TopKCodec(BaseCodec):
+    cdef size_t sizes[2]
+    cdef size_t kept[2]
+    cdef size_t widths[2]
+    cdef int count
+    cdef uint64_t* heap
+
+    def __init__(self, parts):
+        self.count = count_parts(parts)
+        for index, (size, kept, width) in enumerate(parts):
+            self.sizes[index], self.kept[index], self.widths[index] = size, kept, width
+        super().__init__(sum([part[0] for part in parts]), sum([part[1] * (part[2] + 8) for part in parts]))
+        self.heap = <uint64_t*>self.reserve(max(self.kept[0], self.kept[1]), np.uint64)
+
+    cdef Py_ssize_t write(self, const double* vector, uint8_t* message, double* sent) except -1:
+        cdef uint8_t* target = message
+        for i in range(self.count):
+            write_largest(vector, self.sizes[i], self.kept[i], self.widths[i], self.heap, target)
+            vector += self.sizes[i]
+            target += self.kept[i] * (self.widths[i] + 8)
+        self.read(message, self.capacity, sent)
+        return self.capacity
+
+    cdef int read(self, const uint8_t* message, Py_ssize_t length, double* out) except -1:
+        expect_length(length, self.capacity)
+        for i in range(self.count):
+            if not read_largest(message, self.sizes[i], self.kept[i], self.widths[i], out):
+                raise MessageError("a message holds an index that is out of order or out of range")
+            out += self.sizes[i]
+            message += self.kept[i] * (self.widths[i] + 8)
         return 0

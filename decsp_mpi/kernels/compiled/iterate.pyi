@@ -1,2 +1,1 @@
-# The compiled classes have the interface of their NumPy twins.
-from decsp_mpi.kernels.fallback.iterate import Iterate as Iterate
+from decsp_mpi.kernels.fallback.iterate import *  # The tests hold both to `kernels.interface`.

@@ -5,7 +5,7 @@ cimport numpy as cnp
 from libc.string cimport memcpy
 
 from .arrays cimport doubles
-from .oracles cimport Sampled
+from .oracles cimport Oracle
 from .proximal cimport Proximal
 from .vectors cimport consensus_update, dot, extrapolate, forward, subtract
 
@@ -46,8 +46,8 @@ cdef class Iterate:
         self.parts[1] = Part(self.prox_x.size, self.prox_y.size, s[1], gamma[1], alpha[1])
         self.tau, self.optimistic = local_steps, optimistic
 
-    def descend(self, Sampled oracle not None):
-        if oracle.operator.size != self.size:
+    def descend(self, Oracle oracle not None):
+        if oracle.size != self.size:
             raise ValueError("the oracle belongs to a problem of another size")
         cdef Py_ssize_t left
         for left in reversed(range(self.tau - 1)):

@@ -1,1 +1,1 @@
-from decsp_mpi.kernels.fallback.libsvm import parse as parse
+from decsp_mpi.kernels.fallback.libsvm import *  # The tests hold both to `kernels.interface`.

@@ -19,6 +19,7 @@ cdef enum:
     EXACT_POWERS = 22  # 10^22 is the last power of ten that a double holds exactly,
     EXACT_LONG_POWERS = 27  # and 10^27 the last that 64 bits of mantissa do.
 
+cdef double[2] SIGNS = [1, -1]  # A branch on the sign would be guessed wrong half the time.
 cdef double POWERS[EXACT_POWERS + 1]
 cdef long double LONG_POWERS[EXACT_LONG_POWERS + 1]
 LONG_POWERS[0] = 1
@@ -63,26 +64,39 @@ cdef inline double scaled(uint64_t mantissa, int64_t exponent) noexcept:
     return NAN if wide != rounded and <double>mirrored == mirrored else rounded
 
 
-cdef inline const char* read_number(const char* start, double* number) except NULL:
-    """Read the decimal at `start` and return its end. `number` is NaN if there is none."""
-    cdef const char* at = start + (start[0] == c'-' or start[0] == c'+')
+cdef inline const char* append_digits(const char* at, uint64_t* mantissa) noexcept:
+    cdef uint64_t value = mantissa[0]
+    while is_digit(at[0]):
+        value = 10 * value + (at[0] - c'0')
+        at += 1
+    mantissa[0] = value
+    return at
+
+
+cdef const char* read_number(const char* start, char mark, double* number) except NULL:
+    """Read the decimal at `start` and return its end. `number` is NaN if there is none.
+
+    It is also NaN for the few that only Python can round, if their decimal `mark` is not a point.
+    """
+    cdef const char* at = start + ((start[0] == c'-') | (start[0] == c'+'))
     cdef const char* first = at
     cdef char* end
     cdef uint64_t mantissa = 0
-    cdef int64_t digits = 0, exponent = 0, written = 0
-    cdef bint in_fraction = False, downwards
+    cdef int64_t digits, exponent = 0, written = 0
+    cdef bint downwards
 
     number[0] = NAN
-    while is_digit(at[0]) or (at[0] == c'.' and not in_fraction):
-        if at[0] == c'.':
-            in_fraction = True
-        else:
-            digits += digits > 0 or at[0] != c'0'
-            mantissa = 10 * mantissa + (at[0] - c'0')
-            exponent -= in_fraction
-        at += 1
-    if at - first == in_fraction:
+    at = append_digits(at, &mantissa)
+    digits = at - first
+    if at[0] == mark:
+        at = append_digits(at + 1, &mantissa)
+        exponent = first + digits + 1 - at
+        digits -= exponent
+    if digits == 0:
         return at
+    while digits > MOST_DIGITS and (first[0] == c'0' or first[0] == mark):  # Leading zeros take no room.
+        digits -= first[0] == c'0'
+        first += 1
     if at[0] == c'e' or at[0] == c'E':
         downwards = at[1] == c'-'
         at += 1 + (downwards or at[1] == c'+')
@@ -95,20 +109,24 @@ cdef inline const char* read_number(const char* start, double* number) except NU
         exponent += -written if downwards else written
 
     if digits <= MOST_DIGITS:
-        number[0] = -scaled(mantissa, exponent) if start[0] == c'-' else scaled(mantissa, exponent)
-    if not isfinite(number[0]):
+        number[0] = SIGNS[start[0] == c'-'] * scaled(mantissa, exponent)
+    if not isfinite(number[0]) and mark == c'.':
         number[0] = PyOS_string_to_double(start, &end, NULL)
     return at
 
 
 cdef Py_ssize_t occurrences(const char* text, Py_ssize_t size, char wanted) noexcept:
-    cdef Py_ssize_t i, count = 0
-    for i in range(size):
-        count += text[i] == wanted
+    cdef Py_ssize_t i, count = 0, done = 0
+    cdef unsigned char few  # A narrow counter lets the compiler compare many bytes at once.
+    while done < size:
+        few = 0
+        for i in range(done, min(size, done + 240)):
+            few += text[i] == wanted
+        count, done = count + few, done + 240
     return count
 
 
-def parse(bytes text not None, int32_t largest_index):
+def parse_libsvm(bytes text not None, int32_t largest_index):
     if not text.endswith(b"\n"):
         text += b"\n"  # Every scan below stops at a newline, so none needs a bounds check.
     cdef const char* at = text
@@ -152,7 +170,7 @@ def parse(bytes text not None, int32_t largest_index):
                     index = 10 * index + (at[0] - c'0')
                     at += 1
                 if at != token and at[0] == c':' and index <= largest_index:
-                    at = read_number(at + 1, &value)
+                    at = read_number(at + 1, c'.', &value)
                 if not (isfinite(value) and ends_token(at[0])):
                     raise ValueError(line, token[: token_end(token) - token])
                 indices[entries], values[entries] = <int32_t>index, value

@@ -3,7 +3,7 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport NAN, exp, isfinite
+from libc.math cimport NAN, copysign, exp, fabs, isfinite
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
@@ -12,7 +12,21 @@ from .vectors cimport add_multiple, add_multiples, dot
 
 import numpy as np
 
+from decsp_mpi.kernels.gram import dense_gram
+from decsp_mpi.kernels.tensors import as_array
+
 cnp.import_array()
+
+cdef extern from "dense_rows.h":
+    enum: ROWS
+    void dense_times(double* scores, const double* A, const double* x, Py_ssize_t rows, Py_ssize_t n)
+    void add_dense_rows(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
+
+# A gradient takes its rows in tiles: first all their scores, then their slopes, then their sum.
+# No step of a tile waits for another row, and its rows stay in the cache.
+cdef enum:
+    TILE_ROWS = 32
+    TILE_ENTRIES = 16384
 
 
 @cython.final
@@ -20,41 +34,95 @@ cdef class Batches:
     cdef readonly Py_ssize_t width
     cdef readonly object sizes
     cdef bint dense
+    cdef Py_ssize_t tile
     cdef const double[::1] values
     cdef const int32_t[::1] indices
     cdef const int64_t[::1] indptr, starts
 
     def __init__(self, values, indices, indptr, width, starts):
         self.values, self.width, self.starts = values.reshape(-1), width, starts
-        self.sizes = np.diff(starts)
+        self.sizes = starts[1:] - starts[: len(starts) - 1]
         self.dense = indices is None
         if not self.dense:
             self.indices, self.indptr = indices, indptr
+        cdef Py_ssize_t row_length = len(self.values) // max(self.starts[len(starts) - 1], 1)
+        self.tile = TILE_ROWS if row_length * TILE_ROWS <= TILE_ENTRIES else ROWS
 
-    cdef inline double row_times(self, Py_ssize_t row, const double* x) noexcept:
+    def times(self, cnp.ndarray x):
+        cdef const double* entries = doubles(x, self.width)
+        cdef double[::1] scores = np.empty(self.starts[self.starts.shape[0] - 1])
+        self.rows_times(0, scores.shape[0], entries, &scores[0])
+        return np.asarray(scores)
+
+    def moments(self, cnp.ndarray weights):
+        cdef Py_ssize_t row, entry, column, rows = self.starts[self.starts.shape[0] - 1]
+        cdef const double* weight = doubles(weights, rows)
+        cdef double[:, ::1] sums = np.zeros((2, self.width))
+        cdef double term
+        for row in range(rows):
+            if self.dense:
+                for column in range(self.width):
+                    term = weight[row] * self.values[row * self.width + column]
+                    sums[0, column] += term
+                    sums[1, column] += term * self.values[row * self.width + column]
+                continue
+            for entry in range(self.indptr[row], self.indptr[row + 1]):
+                term = weight[row] * self.values[entry]
+                sums[0, self.indices[entry]] += term
+                sums[1, self.indices[entry]] += term * self.values[entry]
+        return np.asarray(sums)
+
+    def gram(self, cnp.ndarray weights):
+        cdef Py_ssize_t row, entry, other, first, rows = self.starts[self.starts.shape[0] - 1]
+        cdef const double* weight = doubles(weights, rows)
         if self.dense:
-            return dot(&self.values[row * self.width], x, self.width)
+            return dense_gram(np.asarray(self.values).reshape(rows, self.width), weights)
+        cdef double[:, ::1] lower = np.zeros((self.width, self.width))
         cdef const double* values = &self.values[0]
         cdef const int32_t* indices = &self.indices[0]
-        cdef int64_t entry = self.indptr[row], stop = self.indptr[row + 1]
-        cdef double even = 0, odd = 0  # Two sums, so that one addition need not wait for the last.
-        while entry + 1 < stop:
-            even += values[entry] * x[indices[entry]]
-            odd += values[entry + 1] * x[indices[entry + 1]]
-            entry += 2
-        if entry < stop:
-            even += values[entry] * x[indices[entry]]
-        return even + odd
+        cdef double* target
+        cdef double term
+        for row in range(rows):
+            first = self.indptr[row]
+            for entry in range(first, self.indptr[row + 1]):
+                term, target = weight[row] * values[entry], &lower[indices[entry], 0]
+                for other in range(first, entry + 1):
+                    target[indices[other]] += term * values[other]
+        half = np.asarray(lower)
+        return half + np.tril(half, -1).T
 
-    cdef inline void add_row(self, Py_ssize_t row, double weight, double* out) noexcept:
+    cdef void rows_times(self, Py_ssize_t first, Py_ssize_t count, const double* x, double* scores) noexcept:
         if self.dense:
-            add_multiple(out, weight, &self.values[row * self.width], self.width)
+            dense_times(scores, &self.values[first * self.width], x, count, self.width)
+            return
+        cdef const double* values = &self.values[0]
+        cdef const int32_t* indices = &self.indices[0]
+        cdef int64_t entry, stop
+        cdef Py_ssize_t i
+        cdef double even, odd  # Two sums, so that one addition need not wait for the last.
+        for i in range(count):
+            entry, stop, even, odd = self.indptr[first + i], self.indptr[first + i + 1], 0, 0
+            while entry + 1 < stop:
+                even += values[entry] * x[indices[entry]]
+                odd += values[entry + 1] * x[indices[entry + 1]]
+                entry += 2
+            if entry < stop:
+                even += values[entry] * x[indices[entry]]
+            scores[i] = even + odd
+
+    cdef void add_rows(self, Py_ssize_t first, Py_ssize_t count, const double* weights, double* out) noexcept:
+        if self.dense:
+            add_dense_rows(out, &self.values[first * self.width], weights, count, self.width)
             return
         cdef const double* values = &self.values[0]
         cdef const int32_t* indices = &self.indices[0]
         cdef int64_t entry
-        for entry in range(self.indptr[row], self.indptr[row + 1]):
-            out[indices[entry]] += weight * values[entry]
+        cdef Py_ssize_t i
+        cdef double weight
+        for i in range(count):
+            weight = weights[i]
+            for entry in range(self.indptr[first + i], self.indptr[first + i + 1]):
+                out[indices[entry]] += weight * values[entry]
 
 
 cdef class Operator:
@@ -101,7 +169,7 @@ cdef cnp.ndarray copied(const double* values, cnp.npy_intp size):
     return array
 
 
-cdef class Callback(Operator):
+cdef class UserGradient(Operator):
     cdef object gradient
     cdef Py_ssize_t dim_x, dim_y
 
@@ -116,17 +184,21 @@ cdef class Callback(Operator):
                 out[i] = NAN
             return 0
         grad_x, grad_y = self.gradient(copied(z, self.dim_x), copied(z + self.dim_x, self.dim_y), batch)
-        self.add_part(grad_x, weight, out, self.dim_x)
-        return self.add_part(grad_y, -weight, out + self.dim_x, self.dim_y)
+        cdef bint finite = self.add_part(grad_x, weight, out, self.dim_x)
+        finite &= self.add_part(grad_y, -weight, out + self.dim_x, self.dim_y)
+        if not finite and self.failed_at is None:
+            self.failed_at = copied(z, self.size)
+        return 0
 
     cdef int add_part(self, part, double weight, double* out, Py_ssize_t size) except -1:
+        if not cnp.PyArray_Check(part):
+            part = as_array(part)
         cdef cnp.ndarray array = cnp.PyArray_FROM_OTF(part, cnp.NPY_FLOAT64, cnp.NPY_ARRAY_IN_ARRAY)
         if cnp.PyArray_SIZE(array) != size:
             raise ValueError("the gradient's shape has changed since its first call")
         cdef const double* values = <const double*>cnp.PyArray_DATA(array)
-        self.failed |= not all_finite(values, size)
         add_multiple(out, weight, values, size)
-        return 0
+        return all_finite(values, size)
 
 
 cdef class Logistic(Operator):
@@ -139,14 +211,22 @@ cdef class Logistic(Operator):
         self.data, self.labels, self.k, self.lam, self.beta = data, labels, k, lam, beta
 
     cdef int _accumulate(self, Py_ssize_t batch, const double* z, double weight, double* out) except -1:
-        cdef Py_ssize_t row, d = self.data.width
+        cdef Py_ssize_t i, count, d = self.data.width
+        cdef Py_ssize_t first = self.data.starts[batch], stop = self.data.starts[batch + 1]
         cdef const double* y = z + d
-        cdef double b, c, C = 0, shift = dot(z, y, d)
-        for row in range(self.data.starts[batch], self.data.starts[batch + 1]):
-            b = self.labels[row]
-            c = -weight * self.k * b / (1 + exp(b * (self.data.row_times(row, z) + shift)))
-            self.data.add_row(row, c, out)
-            C += c
+        cdef const double* b
+        cdef double c[TILE_ROWS]
+        cdef double C = 0, shift = dot(z, y, d), k = -weight * self.k
+        while first < stop:
+            count, b = min(self.data.tile, stop - first), &self.labels[first]
+            self.data.rows_times(first, count, z, c)
+            for i in range(count):
+                c[i] = exp(copysign(1, b[i]) * (c[i] + shift))
+            for i in range(count):
+                c[i] = k * b[i] / (1 + c[i])
+                C += c[i]
+            self.data.add_rows(first, count, c, out)
+            first += count
         add_multiples(out, C, y, weight * self.lam, z, d)
         add_multiples(out + d, -C, z, weight * self.beta, y, d)
         return 0
@@ -162,17 +242,24 @@ cdef class Auc(Operator):
         self.data, self.labels, self.k, self.lam, self.q = data, labels, k, lam, q
 
     cdef int _accumulate(self, Py_ssize_t batch, const double* z, double weight, double* out) except -1:
-        cdef Py_ssize_t row, target, d = self.data.width
-        cdef double b, c, score, gap, q = self.q, k = weight * self.k, y = z[d + 2]
-        for row in range(self.data.starts[batch], self.data.starts[batch + 1]):
-            b = self.labels[row]
-            c = 2 * k * (1 - q if b > 0 else q)
-            target = d if b > 0 else d + 1
-            score = self.data.row_times(row, z)
-            gap = c * (score - z[target])
-            self.data.add_row(row, gap - c * b * (1 + y), out)
-            out[target] -= gap
-            out[d + 2] += c * b * score + 2 * q * (1 - q) * k * y
+        cdef Py_ssize_t i, count, target, d = self.data.width
+        cdef Py_ssize_t first = self.data.starts[batch], stop = self.data.starts[batch + 1]
+        cdef double scores[TILE_ROWS]
+        cdef double slopes[TILE_ROWS]
+        cdef double b, c, gap, k, q = self.q, y = z[d + 2]
+        while first < stop:
+            count = min(self.data.tile, stop - first)
+            self.data.rows_times(first, count, z, scores)
+            for i in range(count):
+                b, k = copysign(1, self.labels[first + i]), weight * self.k * fabs(self.labels[first + i])
+                c = 2 * k * (1 - q if b > 0 else q)
+                target = d if b > 0 else d + 1
+                gap = c * (scores[i] - z[target])
+                slopes[i] = gap - c * b * (1 + y)
+                out[target] -= gap
+                out[d + 2] += c * b * scores[i] + 2 * q * (1 - q) * k * y
+            self.data.add_rows(first, count, slopes, out)
+            first += count
         add_multiple(out, weight * self.lam, z, d)
         return 0
 
@@ -180,13 +267,15 @@ cdef class Auc(Operator):
 cdef class Affine(Operator):
     cdef Batches matrices
     cdef const double[:, ::1] offsets
+    cdef double[::1] image
 
     def __init__(self, Batches matrices not None, offsets):
         super().__init__(matrices.width, np.ones(len(offsets), np.int64))
-        self.matrices, self.offsets = matrices, offsets
+        self.matrices, self.offsets, self.image = matrices, offsets, np.empty(matrices.width)
 
     cdef int _accumulate(self, Py_ssize_t batch, const double* z, double weight, double* out) except -1:
         cdef Py_ssize_t i, first = self.matrices.starts[batch]
+        self.matrices.rows_times(first, self.size, z, &self.image[0])
         for i in range(self.size):
-            out[i] += weight * (self.matrices.row_times(first + i, z) + self.offsets[batch, i])
+            out[i] += weight * (self.image[i] + self.offsets[batch, i])
         return 0

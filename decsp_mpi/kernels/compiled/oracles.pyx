@@ -14,19 +14,39 @@ import numpy as np
 cnp.import_array()
 
 
-cdef class Sampled:
-    def __init__(self, Operator operator not None, probabilities, rng):
-        if len(probabilities) != operator.batches:
-            raise ValueError("one probability is needed for each batch")
-        self.G = np.zeros(operator.size)
-        self.operator, self.rng = operator, rng
-        self.bits = <bitgen_t*>PyCapsule_GetPointer(rng.bit_generator.capsule, "BitGenerator")
-        self.thresholds = np.cumsum(probabilities)
-        self.weights = 1 / (operator.batches * probabilities)
+cdef class Oracle:
+    def __init__(self, size):
+        self.size, self.G = size, np.zeros(size)
 
     def draw(self, cnp.ndarray z):
-        self._draw(doubles(z, self.operator.size))
+        self._draw(doubles(z, self.size))
         return self.G
+
+    cdef double* _draw(self, const double* z) except NULL:
+        raise NotImplementedError
+
+
+cdef class Whole(Oracle):
+    cdef Operator operator
+
+    def __init__(self, Operator operator not None):
+        super().__init__(operator.size)
+        self.operator = operator
+
+    cdef double* _draw(self, const double* z) except NULL:
+        self.operator._mean(z, <double*>cnp.PyArray_DATA(self.G))
+        return <double*>cnp.PyArray_DATA(self.G)
+
+
+cdef class Sampled(Oracle):
+    def __init__(self, Operator operator not None, chances, rng):
+        if len(chances) != operator.batches:
+            raise ValueError("one probability is needed for each batch")
+        super().__init__(operator.size)
+        self.operator, self.rng = operator, rng
+        self.bits = <bitgen_t*>PyCapsule_GetPointer(rng.bit_generator.capsule, "BitGenerator")
+        self.thresholds = np.cumsum(chances)
+        self.weights = 1 / (operator.batches * chances)
 
     cdef Py_ssize_t pick(self) noexcept:
         cdef double u = self.bits.next_double(self.bits.state)
@@ -51,8 +71,8 @@ cdef class VarianceReduced(Sampled):
     cdef readonly cnp.ndarray w, Fw
     cdef double p
 
-    def __init__(self, operator, probabilities, rng, p):
-        super().__init__(operator, probabilities, rng)
+    def __init__(self, operator, chances, rng, p):
+        super().__init__(operator, chances, rng)
         self.w, self.Fw, self.p = np.zeros(operator.size), np.zeros(operator.size), p
 
     def refer_to(self, cnp.ndarray z):

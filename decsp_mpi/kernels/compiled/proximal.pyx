@@ -57,7 +57,34 @@ cdef class Shrink(Proximal):
         return 0
 
 
-cdef class Callback(Proximal):
+cdef class MetricShrink(Shrink):
+    cdef const double[::1] squares
+    cdef object onto_ball
+
+    def __init__(self, size, l1, l2, lower, upper, radius, squares, onto_ball):
+        if len(squares) != size:
+            raise ValueError("the metric belongs to a vector of another size")
+        super().__init__(size, l1, l2, lower, upper, radius)
+        self.squares, self.onto_ball = squares, onto_ball
+
+    cdef int _apply(self, double* v, double s) except -1:
+        cdef Py_ssize_t i
+        cdef cnp.npy_intp size = self.size
+        cdef double step
+        if self.l1 or self.l2:
+            for i in range(size):
+                step = s * self.squares[i]
+                v[i] = (v[i] - clip(v[i], -step * self.l1, step * self.l1)) / (1 + step * self.l2)
+        if self.boxed:
+            for i in range(size):
+                v[i] = clip(v[i], self.lower[i], self.upper[i])
+        if self.radius < INFINITY and sqrt(dot(v, v, size)) > self.radius:
+            view = cnp.PyArray_SimpleNewFromData(1, &size, cnp.NPY_FLOAT64, v)
+            view[:] = self.onto_ball(view.copy(), self.radius, s * self.l2)
+        return 0
+
+
+cdef class UserProx(Proximal):
     cdef object prox
 
     def __init__(self, size, prox):

@@ -1,3 +1,1 @@
-# The compiled classes have the interface of their NumPy twins.
-from decsp_mpi.kernels.fallback.relay import Meter as Meter
-from decsp_mpi.kernels.fallback.relay import Relay as Relay
+from decsp_mpi.kernels.fallback.relay import *  # The tests hold both to `kernels.interface`.

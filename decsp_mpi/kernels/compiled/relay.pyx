@@ -10,10 +10,10 @@ import numpy as np
 
 @cython.final
 cdef class Meter:
-    cdef public Py_ssize_t rounds, bytes_per_edge, coordinates_per_edge, meeting, waiting_for
+    cdef public Py_ssize_t rounds, bytes_per_edge, coordinates_per_edge, pause_round, waiting_for
 
     def __init__(self):
-        self.meeting, self.waiting_for = PY_SSIZE_T_MAX, -1
+        self.pause_round, self.waiting_for = PY_SSIZE_T_MAX, -1
 
 
 @cython.final
@@ -46,7 +46,7 @@ cdef class Relay:
             self.length, self.message = length, self.wires.message(length)
             self.blocking = length <= self.wires.eager_bytes
             self.send = self.wires.send if self.blocking else self.wires.start_send
-        tag = <object>(0 if meter.meeting == PY_SSIZE_T_MAX else max(meter.meeting - meter.rounds, 0))
+        tag = <object>(0 if meter.pause_round == PY_SSIZE_T_MAX else max(meter.pause_round - meter.rounds, 0))
 
         self.start_receives()
         for index in range(degree):
@@ -61,7 +61,7 @@ cdef class Relay:
                 self.lengths[index], self.tags[index] = self.status.count, self.status.tag
             ahead = self.tags[index]
             if ahead:
-                meter.meeting = min(meter.meeting, meter.rounds + ahead)
+                meter.pause_round = min(meter.pause_round, meter.rounds + ahead)
         if not self.blocking:
             for index in range(degree):
                 meter.waiting_for = self.peers[index]

@@ -14,6 +14,7 @@ from decsp_mpi.kernels.fallback.fixed_coding import fixed_bytes, read_fixed, wri
 from decsp_mpi.kernels.fallback.quantizer import Floats, Integers, Octets, Part
 from decsp_mpi.kernels.fallback.random_k import choose_coordinates, gather_values, scatter_values
 from decsp_mpi.kernels.fallback.range_coder import RESERVED_BYTE, Reader, Writer
+from decsp_mpi.kernels.fallback.top_k import read_largest, write_largest
 
 
 class BaseCodec:
@@ -150,6 +151,29 @@ class RandomKCodec(BaseCodec):
         choices, values = choose_coordinates(message[:8].view("<u8"), self._parts), message[8:].view("<f8")
         for span, value_span, chosen in zip(self._spans, self._value_spans, choices, strict=True):
             scatter_values(values[value_span], chosen, out[span])
+
+
+class TopKCodec(BaseCodec):
+    """`parts` holds the size of each part, how many of its coordinates are kept, and an index's bytes."""
+
+    def __init__(self, parts: Sequence[tuple[int, int, int]]) -> None:
+        self._parts = parts
+        self._spans = spans(size for size, _, _ in parts)
+        self._byte_spans = spans(kept * (width + 8) for _, kept, width in parts)
+        super().__init__(self._spans[-1].stop, self._byte_spans[-1].stop)
+
+    def _write(self, vector: Floats) -> bytes:
+        parts = zip(self._spans, self._parts, strict=True)
+        message = np.concatenate(
+            [write_largest(vector[span], kept, width) for span, (_, kept, width) in parts]
+        )
+        self.decode(message, self.sent)
+        return message.tobytes()
+
+    def decode(self, message: Octets, out: Floats) -> None:
+        _expect_length(message, self.capacity)
+        for span, byte_span, (_, _, width) in zip(self._spans, self._byte_spans, self._parts, strict=True):
+            read_largest(message[byte_span], width, out[span])
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:

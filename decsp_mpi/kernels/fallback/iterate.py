@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from decsp_mpi.kernels.fallback.oracles import Sampled
-from decsp_mpi.kernels.fallback.proximal import Proximal
-
-Pair = tuple[float, float]
+from decsp_mpi.kernels.interface import Oracle, ProxKernel
+from decsp_mpi.options import Pair
 
 
 class Iterate:
@@ -18,7 +16,7 @@ class Iterate:
     because it takes in the last local step too: a cycle of local steps could otherwise hide between rounds.
     """
 
-    def __init__(self, start: np.ndarray, prox_x: Proximal, prox_y: Proximal) -> None:
+    def __init__(self, start: np.ndarray, prox_x: ProxKernel, prox_y: ProxKernel) -> None:
         self.z, self.H = start.copy(), start.copy()
         self.D, self.E, self.change, self._nu = np.zeros((4, start.size))
         self.last_G = np.zeros(start.size)
@@ -32,7 +30,7 @@ class Iterate:
         self._s, self._gamma, self._alpha = (np.repeat(pair, sizes) for pair in (s, gamma, alpha))
         self._s_pair, self._tau, self._optimistic = s, local_steps, optimistic
 
-    def descend(self, oracle: Sampled) -> None:
+    def descend(self, oracle: Oracle) -> None:
         """The steps of a round that send nothing: all but its last."""
         for left in reversed(range(self._tau - 1)):
             before = self.z.copy()

@@ -10,7 +10,7 @@ import numpy as np
 _FEATURE = re.compile(rb"0*([0-9]{1,18}):([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)")
 
 
-def parse(
+def parse_libsvm(
     text: bytes, largest_index: int
 ) -> tuple[list[bytes], np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """(distinct labels, each row's position among them, each row's line from 0, indptr, indices, values).

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from decsp_mpi.kernels.gram import dense_gram
+from decsp_mpi.kernels.tensors import as_array
+
 
 class Batches:
     """A matrix cut into ranges of rows. It is dense when `indices` is None, and CSR otherwise."""
@@ -30,16 +33,33 @@ class Batches:
         self.rows = [slice(start, stop) for start, stop in pairwise(starts)]
         self.blocks = [matrix[rows] for rows in self.rows]
         self.transposed = [block.T for block in self.blocks]
+        self._matrix, self._dense = matrix, indices is None
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self._matrix @ x
+
+    def moments(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sums of the rows, and of their squares."""
+        sums = np.zeros((2, self.width))
+        for rows, block in zip(self.rows, self.transposed, strict=True):
+            sums += [block @ weights[rows], (block * block) @ weights[rows]]
+        return sums
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """The sum of weight * a a' over the rows a."""
+        if self._dense:
+            return dense_gram(self._matrix, weights)
+        return (self._matrix.T @ self._matrix.multiply(weights[:, None])).toarray()
 
 
 class Operator:
-    """`samples` counts the sample gradients taken. `failed` is set by a gradient that was not finite."""
+    """`samples` counts the sample gradients taken. `failed_at` is the first point without a finite one."""
 
     def __init__(self, size: int, batch_sizes: np.ndarray) -> None:
         self.size = size
         self.batches = len(batch_sizes)
         self.samples = 0
-        self.failed = False
+        self.failed_at: np.ndarray | None = None
         self._batch_sizes = [int(rows) for rows in batch_sizes]
 
     def add(self, batch: int, z: np.ndarray, weight: float, out: np.ndarray) -> None:
@@ -59,7 +79,7 @@ class Operator:
         raise NotImplementedError
 
 
-class Callback(Operator):
+class UserGradient(Operator):
     """A Python function `gradient(x, y, batch)` that returns (grad_x, grad_y)."""
 
     def __init__(self, gradient: Callable[..., Any], dim_x: int, dim_y: int, batch_sizes: np.ndarray) -> None:
@@ -69,16 +89,22 @@ class Callback(Operator):
     def _evaluate(self, batch: int, z: np.ndarray) -> np.ndarray:
         if not np.isfinite(z).all():
             return np.full(self.size, np.nan)  # Not this function's fault, so it is not called.
-        grad_x, grad_y = self._gradient(z[: self._dim_x].copy(), z[self._dim_x :].copy(), batch)
+        grad_x, grad_y = map(
+            as_array, self._gradient(z[: self._dim_x].copy(), z[self._dim_x :].copy(), batch)
+        )
         value = np.concatenate([np.ravel(grad_x), np.negative(np.ravel(grad_y), dtype=float)])
         if value.size != self.size or np.size(grad_x) != self._dim_x:
             raise ValueError("the gradient's shape has changed since its first call")
-        self.failed |= not np.isfinite(value).all()
+        if self.failed_at is None and not np.isfinite(value).all():
+            self.failed_at = z.copy()
         return value
 
 
 class Logistic(Operator):
-    """f_l = k sum log(1 + exp(-b x.(a + y))) + (lam/2)|x|^2 - (beta/2)|y|^2, without forming a + y."""
+    """f_l = k sum log(1 + exp(-b x.(a + y))) + (lam/2)|x|^2 - (beta/2)|y|^2, without forming a + y.
+
+    Here and in `Auc`, a label's sign is b, and its size is the weight of its row.
+    """
 
     def __init__(self, data: Batches, labels: np.ndarray, k: float, lam: float, beta: float) -> None:
         super().__init__(2 * data.width, data.sizes)
@@ -89,7 +115,7 @@ class Logistic(Operator):
         x, y = z[: data.width], z[data.width :]
         b = self._labels[data.rows[batch]]
         with np.errstate(over="ignore"):
-            c = -self._k * b / (1 + np.exp(b * (data.blocks[batch] @ x + x @ y)))
+            c = -self._k * b / (1 + np.exp(np.copysign(1, b) * (data.blocks[batch] @ x + x @ y)))
         C = c.sum()
         return np.concatenate([data.transposed[batch] @ c + C * y + self._lam * x, self._beta * y - C * x])
 
@@ -104,13 +130,14 @@ class Auc(Operator):
     def _evaluate(self, batch: int, z: np.ndarray) -> np.ndarray:
         data, k, q = self._data, self._k, self._q
         w, (u, v, y) = z[:-3], z[-3:]
-        b = self._labels[data.rows[batch]]
+        labels = self._labels[data.rows[batch]]
+        b, weights = np.copysign(1, labels), np.abs(labels)
         positive = b > 0
-        c = k * np.where(positive, 2 * (1 - q), 2 * q)
+        c = k * weights * np.where(positive, 2 * (1 - q), 2 * q)
         score = data.blocks[batch] @ w
         gap = c * (score - np.where(positive, u, v))
         grad_w = data.transposed[batch] @ (gap - c * b * (1 + y)) + self._lam * w
-        ascent = (c * b) @ score + 2 * q * (1 - q) * k * b.size * y
+        ascent = (c * b) @ score + 2 * q * (1 - q) * k * weights.sum() * y
         return np.concatenate([grad_w, [-gap[positive].sum(), -gap[~positive].sum(), ascent]])
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +44,31 @@ class Shrink(Proximal):
             v *= self._radius / norm
 
 
-class Callback(Proximal):
+class MetricShrink(Shrink):
+    """The same in a metric: coordinate j takes the step s * squares[j], and the metric knows its own way
+    `onto_ball(v, radius, s * l2)`."""
+
+    def __init__(
+        self,
+        size: int,
+        l1: float,
+        l2: float,
+        lower: Any,
+        upper: Any,
+        radius: float,
+        squares: np.ndarray,
+        onto_ball: Callable,
+    ) -> None:
+        super().__init__(size, l1, l2, lower, upper, math.inf)
+        self._ball, self._squares, self._onto_ball = radius, squares, onto_ball
+
+    def apply(self, v: np.ndarray, s: Any) -> None:
+        super().apply(v, s * self._squares)
+        if self._ball < math.inf and np.sqrt(v @ v) > self._ball:
+            v[:] = self._onto_ball(v.copy(), self._ball, s * self._l2)
+
+
+class UserProx(Proximal):
     """A Python function `prox(v, s)` that returns the new point."""
 
     def __init__(self, size: int, prox: Callable[[np.ndarray, float], np.ndarray]) -> None:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
 
-NO_MEETING = sys.maxsize
-NOBODY = -1
+from decsp_mpi.kernels.interface import NO_PAUSE, NOBODY, Codec, Counters
 
 
 class Meter:
@@ -16,13 +14,13 @@ class Meter:
 
     def __init__(self) -> None:
         self.rounds = self.bytes_per_edge = self.coordinates_per_edge = 0
-        self.meeting, self.waiting_for = NO_MEETING, NOBODY
+        self.pause_round, self.waiting_for = NO_PAUSE, NOBODY
 
 
 class Relay:
-    """`wires` is a `network.exchange.Wires`. A message's tag is the rounds left until the meeting, or 0."""
+    """`wires` is a `network.exchange.Wires`. A message's tag is the rounds left until the pause, or 0."""
 
-    def __init__(self, meter: Meter, codec: Any, wires: Any) -> None:
+    def __init__(self, meter: Counters, codec: Codec, wires: Any) -> None:
         self._meter, self._codec, self._wires = meter, codec, wires
         self._lengths = [0] * len(wires.peers)
         self._u = np.zeros(codec.sent.size)
@@ -31,7 +29,7 @@ class Relay:
         meter, wires = self._meter, self._wires
         length = self._codec.encode(vector)
         message = wires.message(length)
-        tag = 0 if meter.meeting == NO_MEETING else max(meter.meeting - meter.rounds, 0)
+        tag = 0 if meter.pause_round == NO_PAUSE else max(meter.pause_round - meter.rounds, 0)
         send = wires.send if length <= wires.eager_bytes else wires.start_send
 
         wires.start_receives()
@@ -44,7 +42,7 @@ class Relay:
             wires.waits[index](wires.status)
             self._lengths[index] = wires.status.count
             if wires.status.tag:
-                meter.meeting = min(meter.meeting, meter.rounds + wires.status.tag)
+                meter.pause_round = min(meter.pause_round, meter.rounds + wires.status.tag)
         for peer, request in zip(wires.peers, sends, strict=True):
             if request is not None:
                 meter.waiting_for = peer

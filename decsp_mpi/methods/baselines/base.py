@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
-from decsp_mpi.settings import Pair, as_pair
+from decsp_mpi.options import as_pair
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -21,8 +21,7 @@ class Baseline(Method):
 
     default_bits = "float32"
     takes_penalties = False
-    takes_step_pair: ClassVar[bool] = True
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {}  # what a tuner should try, beside the step
+    state_names: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
@@ -34,15 +33,10 @@ class Baseline(Method):
         if not node.graph.rho < 1:
             raise InputError(f"{self.name} needs weights whose eigenvalues are all above -1")
         self.s = as_pair(node.settings.step or self.published_step())
-        if self.s[0] != self.s[1] and not self.takes_step_pair:
-            raise InputError(f"{self.name} takes the same step in x and in y; give --step one number")
-        self.eta = self.by_coordinate(self.s)
+        self.eta = node.problem.by_coordinate(self.s)
 
     def published_step(self) -> float:
         raise NotImplementedError
-
-    def by_coordinate(self, pair: Pair) -> np.ndarray:
-        return np.repeat(pair, [self.node.problem.dim_x, self.node.problem.dim_y])
 
     def draw_operator(self, full: bool) -> Operator:
         """F_i if `full`, or else the operator of a fresh batch."""

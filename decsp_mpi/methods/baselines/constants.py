@@ -8,12 +8,16 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.methods.node import Node
 
 
-def lipschitz(node: Node) -> float:
-    """L: the spectral norm of [[Lxx, Lxy], [Lyx, Lyy]]. The largest entry alone does not bound F."""
+def lipschitz(node: Node, ratio: float = 1.0) -> float:
+    """L: the spectral norm of [[Lxx, Lxy], [Lyx, Lyy]]. The largest entry alone does not bound F.
+
+    A step in y that is `ratio` times that in x amounts to rescaling y, and L is then taken in those units.
+    """
     if given := node.constants:
         xx, xy, yx, yy = given.Lxx, given.Lxy, given.Lyx, given.Lyy
     else:
         xx, xy, yx, yy = node.curvature.Lx, node.curvature.Lxy, node.curvature.Lxy, node.curvature.Ly
+    xy, yx, yy = xy * math.sqrt(ratio), yx * math.sqrt(ratio), yy * ratio
     L = (math.hypot(xx + yy, xy - yx) + math.hypot(xx - yy, xy + yx)) / 2
     if not L:
         raise InputError("the problem's Lipschitz constants are all 0, which gives no step. Use --steps auto")

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
-
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline
 from decsp_mpi.methods.baselines.constants import lipschitz, modulus
 from decsp_mpi.methods.node import Node
 
 
 class DMHSGD(Baseline):
+    """Xian, Huang, Zhang and Huang, NeurIPS 2021. With P the projection and G a batch:
+
+    z' = P(W (z - eta v)),    g' = G(z') + (1 - beta) (g - G(z)),    v' = W (v + g' - g)
+    """
+
     name = "dmhsgd"
+    state_names = ("g", "v")
     default_rounds = 20_000
     default_tol = 0.0
-    default_parameters: ClassVar[Mapping[str, float | None]] = {
-        "beta": 0.01,
-        "beta_y": None,
-        "full_gradients": 0,
-    }
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"beta": (1e-4, 1e-3, 1e-2, 1e-1)}
+    default_parameters = {"beta": 0.01, "beta_y": None, "full_gradients": 0}
     rounds_per_step = 2
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self.full = parameters.switch(node, "full_gradients")
         beta = parameters.fraction(node, "beta")
-        self.beta = self.by_coordinate((beta, parameters.fraction(node, "beta_y", beta)))
+        self.beta = node.problem.by_coordinate((beta, parameters.fraction(node, "beta_y", beta)))
         self.link = node.link()
         self.g = self.v = node.gradient(self.z)
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
 import numpy as np
 
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline
 from decsp_mpi.methods.baselines.constants import lipschitz
 from decsp_mpi.methods.baselines.gossip import Gossip
@@ -16,15 +14,16 @@ from decsp_mpi.methods.node import Node
 
 
 class DPOSG(Baseline):
+    """Liu et al. 2020, arXiv:1910.12999. With mix a few rounds of gossip, P the projection and G a batch:
+
+    a = mix(z),    g = G(P(a - eta g)),    z = P(a - eta g)
+    """
+
     name = "dposg"
+    state_names = ("g",)
     default_rounds = 20_000
     default_tol = 0.0
-    default_parameters: ClassVar[Mapping[str, float | None]] = {
-        "gossip_error": 1e-2,
-        "gossip_rounds": None,
-        "full_gradients": 0,
-    }
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"gossip_rounds": (1, 3, 10)}
+    default_parameters = {"gossip_error": 1e-2, "gossip_rounds": None, "full_gradients": 0}
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)

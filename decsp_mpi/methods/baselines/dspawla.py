@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline
 from decsp_mpi.methods.baselines.constants import lipschitz, modulus
 from decsp_mpi.methods.node import Node
 
 
 class DSPAwLA(Baseline):
-    """`z` is the running mean of the iterates. With `harmonic` it is the last, and steps fall as 1 / t."""
+    """Mateos-Nunez and Cortes 2017, arXiv:1510.05169. With P the projection, and eta_t near eta / sqrt(t):
+
+        v' = P(v - sigma (I - W) v - eta_t F(v))
+
+    `z` is the running mean of the iterates. With `harmonic` it is the last, and steps fall as 1 / t.
+    """
 
     name = "dspawla"
+    state_names = ("iterate", "t")
     default_rounds = 20_000
     default_tol = 0.0
-    default_parameters: ClassVar[Mapping[str, float | None]] = {"sigma": 0.5, "harmonic": 0}
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"harmonic": (0, 1), "sigma": (0.5, 1)}
+    default_parameters = {"sigma": 0.5, "harmonic": 0}
 
     def __init__(self, node: Node) -> None:
         self.harmonic = parameters.switch(node, "harmonic")

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
-
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline
 from decsp_mpi.methods.baselines.constants import lipschitz, modulus
-from decsp_mpi.methods.baselines.gossip import Gossip
+from decsp_mpi.methods.baselines.gossip import EXACT_GOSSIP, Gossip
 from decsp_mpi.methods.node import Node
 
 
 class ExtraStep(Baseline):
-    """With `harmonic` the step falls as 2 / (mu k), which averages the noise of batches away."""
+    """Beznosikov, Samokhin and Gasnikov 2020, arXiv:2010.13112. With mix a long gossip and P the projection:
+
+        h = P(mix(z - eta G(z))),    z' = P(mix(z - eta G(h)))
+
+    With `harmonic` the step falls as 2 / (mu k), which averages the noise of batches away.
+    """
 
     name = "extrastep"
+    state_names = ("k",)
     default_rounds = 200_000
     default_tol = 1e-6
-    default_parameters: ClassVar[Mapping[str, float | None]] = {
-        "gossip_error": 1e-12,
-        "gossip_rounds": None,
-        "accelerated": 1,
-        "full_gradients": 1,
-        "harmonic": 0,
-    }
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"gossip_error": (1e-1, 1e-2, 1e-3, 1e-5)}
+    default_parameters = {**EXACT_GOSSIP, "full_gradients": 1, "harmonic": 0}
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)

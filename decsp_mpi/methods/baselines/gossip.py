@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.node import Node
 
 MOST_ROUNDS = 100_000  # in one application
+EXACT_GOSSIP = {"gossip_error": 1e-12, "gossip_rounds": None, "accelerated": 1}  # as `--set` defaults
 
 
 class Gossip:

@@ -10,7 +10,13 @@ from decsp_mpi.methods.node import Node
 
 
 class GTEG(Baseline):
+    """Mukherjee and Chakraborty, CDC 2020. With P the projection, and s tracking the mean of F:
+
+    h = P(z - eta s),    z' = P(W z - eta (s + F(h) - F(z))),    s' = W s + F(z') - F(z)
+    """
+
     name = "gteg"
+    state_names = ("Fz", "tracker")
     default_tol = 1e-6
 
     def __init__(self, node: Node) -> None:

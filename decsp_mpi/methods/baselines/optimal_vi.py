@@ -3,36 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
 import numpy as np
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline, Operator
 from decsp_mpi.methods.baselines.constants import lipschitz, modulus
 from decsp_mpi.methods.baselines.gossip import Laplacian
 from decsp_mpi.methods.node import Node
 
+_DERIVED = ("draws", "alpha", "beta", "theta")  # unless they are set
+
 
 class OptimalVI(Baseline):
-    """d is the multiplier of agreement, w the reference point, and a final o marks the value a step earlier.
+    """Kovalev et al. 2022, arXiv:2202.02771. With g an optimistic estimate of F(z), and Lap a Laplacian:
+
+        z' = prox(z + gamma (w - z) - eta (g - d - alpha (d - do)))
+        d' = d - theta Lap(z' - beta (F(z') - d))
+
+    d is the multiplier of agreement, w the reference point, and a final o marks the value a step earlier.
 
     With full gradients w is z itself, so that Fw and Fwo are the last two gradients.
     """
 
     name = "optimal-vi"
+    state_names = ("zo", "w", "wo", "d", "do", "Fw", "Fwo")
     default_rounds = 200_000
     default_tol = 1e-6
-    default_parameters: ClassVar[Mapping[str, float | None]] = {
-        "full_gradients": 1,
-        "chebyshev": 1,
-        "draws": None,
-    }
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {"chebyshev": (1, 0), "full_gradients": (1, 0)}
+    default_parameters = {"full_gradients": 1, "chebyshev": 1, **dict.fromkeys(_DERIVED)}
     takes_penalties = True
-    takes_step_pair = False
 
     def __init__(self, node: Node) -> None:
         self.full, n = parameters.switch(node, "full_gradients"), node.most_batches
@@ -43,7 +43,11 @@ class OptimalVI(Baseline):
         self.laplacian = Laplacian(node, chebyshev=parameters.switch(node, "chebyshev"))
         self.rounds_per_step = self.laplacian.rounds
         super().__init__(node)
-        self.alpha, self.beta, self.theta = self._dependent_parameters()
+        alpha, beta, theta = self._dependent_parameters()
+        self.alpha = parameters.fraction(node, "alpha", alpha)
+        self.beta = parameters.magnitude(node, "beta", beta)
+        self.theta = parameters.magnitude(node, "theta", theta)
+        self.units = self.eta / self.s[0]  # A step of its own for y amounts to rescaling y.
         self.zo = self.w = self.wo = self.z
         self.d = self.do = np.zeros(self.z.size)
         self.Fw = self.Fwo = node.gradient(self.z)
@@ -55,7 +59,7 @@ class OptimalVI(Baseline):
         return min(math.sqrt(self.gamma * self.b) / (4 * L), 1 / (8 * L * root))
 
     def step(self) -> None:
-        node, alpha, eta = self.node, self.alpha, self.s[0]
+        node, alpha, eta = self.node, self.alpha, self.eta
         z, w, d = self.z, self.w, self.d
         if self.full:
             g = self.Fw + alpha * (self.Fw - self.Fwo)
@@ -63,7 +67,7 @@ class OptimalVI(Baseline):
             G = self._draw_mean()
             Gz = G(z)
             g = Gz - G(self.wo) + self.Fwo + alpha * (Gz - G(self.zo))
-        self.z = node.prox(z + self.gamma * (w - z) - eta * (g - d - alpha * (d - self.do)), eta)
+        self.z = node.prox(z + self.gamma * (w - z) - eta * (g - d - alpha * (d - self.do)), self.s)
         self.zo, self.wo, self.do, self.Fwo = z, w, d, self.Fw
 
         if self.full or node.shared_rng.random() < self.gamma:
@@ -73,7 +77,7 @@ class OptimalVI(Baseline):
         else:
             G2 = self._draw_mean()
             e = G2(self.z) - G2(w) + self.Fwo
-        self.d = d - self.theta * self.laplacian(self.z - self.beta * (e - d))
+        self.d = d - self.theta / self.units * self.laplacian(self.z - self.beta * self.units * (e - d))
 
     def describe(self) -> dict[str, float]:
         values = {"alpha": self.alpha, "beta": self.beta, "theta": self.theta, "chi": self.laplacian.chi}
@@ -86,7 +90,7 @@ class OptimalVI(Baseline):
 
     def _dependent_parameters(self) -> tuple[float, float, float]:
         """alpha, beta and theta, written in eta so that they follow a step set by hand."""
-        L, mu = lipschitz(self.node), modulus(self.node)
+        L, mu = lipschitz(self.node, self.s[1] / self.s[0]), modulus(self.node)
         eta, chi, gamma = self.s[0], self.laplacian.chi, self.gamma
         if self.full:
             beta = mu / L / L

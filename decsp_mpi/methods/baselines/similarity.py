@@ -3,44 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
 import numpy as np
 
-from decsp_mpi.methods.baselines import parameters
+from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline
 from decsp_mpi.methods.baselines.constants import lipschitz, modulus
-from decsp_mpi.methods.baselines.gossip import Gossip
+from decsp_mpi.methods.baselines.gossip import EXACT_GOSSIP, Gossip
 from decsp_mpi.methods.node import Node
 
 MOST_INNER_STEPS = 10_000  # All the other nodes wait through them.
 
 
 class Similarity(Baseline):
-    """`sim` is a Lipschitz constant of every F_i - mean F. The default, 2 L, always holds."""
+    """Beznosikov, Scutari, Rogozin and Gasnikov 2021, arXiv:2107.10706. With Fbar the mean, found by gossip,
+    one node i, drawn anew in each iteration, computes for all
+
+        u = the solution of eta F_i(u) + u = z - eta (Fbar(z) - F_i(z))
+        z' = P(u + eta (Fbar(z) - F_i(z) - Fbar(u) + F_i(u)))
+
+    `sim` is a Lipschitz constant of every F_i - mean F. The default, 2 L, always holds.
+    """
 
     name = "similarity"
     default_rounds = 500_000
     default_tol = 1e-6
-    default_parameters: ClassVar[Mapping[str, float | None]] = {
-        "gossip_error": 1e-12,
-        "gossip_rounds": None,
-        "accelerated": 1,
-        "sim": None,
-        "inner_steps": None,
-    }
-    tuning_grid: ClassVar[Mapping[str, Sequence[float]]] = {
-        "gossip_error": (1e-2, 1e-3, 1e-5),
-        "inner_steps": (3, 10),
-    }
-    takes_step_pair = False
+    default_parameters = {**EXACT_GOSSIP, "sim": None, "inner_steps": None}
 
     def __init__(self, node: Node) -> None:
-        L = lipschitz(node)
-        self.sim = parameters.magnitude(node, "sim", 2 * L)
+        self.sim = parameters.magnitude(node, "sim", 2 * lipschitz(node))
         super().__init__(node)
-        self.h = 1 / (2 * (1 + self.s[0] * L))
+        self.h = 1 / (2 * (1 + self.s[0] * lipschitz(node, self.s[1] / self.s[0])))
         self.T = parameters.count(node, "inner_steps", self._published_inner_steps(), MOST_INNER_STEPS)
         self.mix = Gossip(node, accelerated=parameters.switch(node, "accelerated"))
         self.rounds_per_step = 4 * self.mix.rounds

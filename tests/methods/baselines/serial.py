@@ -9,7 +9,7 @@ from math import ceil, floor, log, log2, sqrt
 import numpy as np
 from numpy.polynomial.chebyshev import Chebyshev
 
-from decsp_mpi.runtime.assembly import random_stream
+from decsp_mpi.methods.node import random_stream
 from decsp_mpi.settings import Settings
 from tests.methods.baselines.game import BATCHES, DIM_X, DIM_Y, SIZE
 

@@ -11,7 +11,7 @@ from tests.methods.baselines.serial import Serial
 
 pytestmark = pytest.mark.mpi
 
-NAMES = [name for name, home in METHODS.items() if home.startswith("baselines.")]
+NAMES = [name for name, (_, home, _) in METHODS.items() if home.startswith("baselines.")]
 VARIANTS = [
     ("dposg", {"full_gradients": 1, "gossip_rounds": 2}, (0.1, 0.05)),
     ("dmhsgd", {"beta": 0.3, "beta_y": 0.6}, (0.1, 0.05)),

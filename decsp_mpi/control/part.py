@@ -1,0 +1,48 @@
+"""The one interface of everything that the nodes decide together between rounds."""
+
+from __future__ import annotations
+
+import sys
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from decsp_mpi.methods.node import State
+
+NEVER = sys.maxsize
+
+
+class Stop(NamedTuple):
+    reason: str
+    message: str
+
+
+@dataclass
+class Memory:
+    """All that a part remembers, and so all that a checkpoint holds of it. Fields are as in a `State`."""
+
+    next_round: int = NEVER  # at which the part is due
+
+
+class Part:
+    """Every rank holds each part, and calls it at the same rounds. So it must decide alike on all ranks."""
+
+    name: ClassVar[str]  # its key in a checkpoint
+    memory: Memory
+
+    def act(self) -> Stop | None:
+        """Called once `memory.next_round` has come, which it must move on. It may end the run."""
+        raise NotImplementedError
+
+    def conclude(self, stop: Stop) -> Stop:
+        """The last word on a run that is about to give a result, which may be a checkpoint."""
+        return stop
+
+    def summary_figures(self) -> dict[str, Any]:
+        return {}
+
+    def state(self) -> State:
+        return deepcopy(vars(self.memory))
+
+    def restore(self, state: State) -> None:
+        self.memory = type(self.memory)(**deepcopy(state))

@@ -1,0 +1,1 @@
+"""One reader a format, and what the readers of text share."""

@@ -1,0 +1,100 @@
+"""The file of `--labels`: a list in text, a vector, or one column of a table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from decsp_mpi.data import limits
+from decsp_mpi.data.book import LabelsApart
+from decsp_mpi.data.formats.archives import label_array
+from decsp_mpi.data.formats.arrays import array_words
+from decsp_mpi.data.formats.columns import find_column, find_row_names
+from decsp_mpi.data.formats.files import DataFile
+from decsp_mpi.data.formats.grid import LABELS, SKIPPED
+from decsp_mpi.data.formats.recognition import open_grid, recognize
+from decsp_mpi.data.formats.stored import read_whole, stored_arrays
+from decsp_mpi.data.formats.table import label_words
+from decsp_mpi.data.formats.text import check_decoded, text_chunks
+from decsp_mpi.data.labels import Words, is_missing, label_name, label_number, quoted
+from decsp_mpi.data.options import FORMATS, DataOptions
+from decsp_mpi.errors import InputError
+
+
+def read_labels(path: Path, options: DataOptions) -> LabelsApart:
+    file, file_format = recognize(path, None, options.encoding)
+    own = DataOptions(labels=options.labels, label_column=options.label_column, encoding=options.encoding)
+    if file_format in ("csv", "libsvm"):
+        return LabelsApart(str(file), _text(file, own))
+    if FORMATS[file_format] == "array":
+        return LabelsApart(str(file), _joined([_vector(file, file_format, own)], file))
+    return LabelsApart(str(file), _joined(_column(file, file_format, own), file))
+
+
+def _vector(file: DataFile, file_format: str, options: DataOptions) -> Words:
+    with stored_arrays(file, file_format) as arrays:
+        vectors = [name for name, array in arrays.items() if sum(size != 1 for size in array.shape) == 1]
+        vector = label_array(file, arrays, options, vectors or list(arrays))
+        if sum(size != 1 for size in vector.shape) > 1:
+            raise InputError(
+                f"{file}: the labels have shape {vector.shape}; give a vector, with one for each row"
+            )
+        return array_words(read_whole(file, vector), str(file))
+
+
+def _text(file: DataFile, options: DataOptions) -> Words:
+    _, head = next(text_chunks(file, options.encoding), (1, ""))
+    is_one_line = "\n" not in head.strip()
+    if not is_one_line and re.search(r'[,;|]|\S\t+\S|" +\S', head):
+        return _joined(_column(file, "csv", options), file)
+
+    def parts() -> Iterator[Words]:
+        for line, text in text_chunks(file, options.encoding):
+            check_decoded(file, line, text)
+            found = re.findall(r'"[^"]*"|[^\s,;"]+' if is_one_line else r"\S(?:.*\S)?", text)
+            yield Words.of([label.strip('"') for label in found])
+
+    return _without_header(_joined(parts(), file))
+
+
+def _without_header(words: Words) -> Words:
+    """A first word is a header if it never comes again, and the other labels do."""
+    if words.codes.size <= len(words.texts) or len(words.texts) < 3 or words.codes[0] in words.codes[1:]:
+        return words
+    first = words.texts[words.codes[0]]
+    return (
+        words if is_missing(first) or label_number(first) is not None else Words(words.texts, words.codes[1:])
+    )
+
+
+def _column(file: DataFile, file_format: str, options: DataOptions) -> Iterator[Words]:
+    key = options.label_column
+    grid = open_grid(file, file_format, options, [key] if isinstance(key, str) else [])
+    columns, row_names = grid.heading.columns, find_row_names(grid.heading)
+    chosen = find_column(columns, key, "--label-column", str(file))
+    candidates = [chosen] if chosen else [column for column in columns if column not in row_names]
+    if len(candidates) != 1:
+        raise InputError(
+            f"{file} has the columns {quoted(column.name or column.position for column in columns)}; "
+            "if its rows are in the order of the features', name the column of labels with --label-column"
+        )
+    kinds = bytearray([SKIPPED]) * grid.heading.width
+    kinds[candidates[0].position] = LABELS
+    for block in grid.blocks(kinds):
+        yield label_words(block, candidates[0].position)
+
+
+def _joined(parts: Iterable[Words], file: DataFile) -> Words:
+    known: dict[str, int] = {}
+    blocks = [np.empty(0, np.int16)]
+    for words in parts:
+        renamed = [known.setdefault(label_name(text), len(known)) for text in words.texts]
+        if len(known) > 2 * limits.CLASSES:
+            raise InputError(
+                f"{file} has more than {limits.CLASSES:,} different labels, so they are not classes"
+            )
+        blocks.append(np.array(renamed, np.int16)[words.codes])
+    return Words(list(known), np.concatenate(blocks))

@@ -1,0 +1,1 @@
+"""`solve`, the set-up of a run, and the one loop."""

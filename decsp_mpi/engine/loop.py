@@ -1,0 +1,175 @@
+"""The one loop that every method runs in."""
+
+from __future__ import annotations
+
+import socket
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from decsp_mpi.control.monitor import COLUMNS
+from decsp_mpi.control.part import Stop
+from decsp_mpi.control.parts import Control, Watcher
+from decsp_mpi.engine.alarms import Clock, Signals
+from decsp_mpi.engine.callback import Callback
+from decsp_mpi.engine.history import History
+from decsp_mpi.engine.observer import Observer, Progress
+from decsp_mpi.engine.record import derived_config, prox_marks
+from decsp_mpi.engine.summary import assemble_result
+from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import NO_PAUSE
+from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.node import State
+from decsp_mpi.results.checkpoint import Store, for_every_rank
+from decsp_mpi.results.result import Result
+
+
+class Loop:
+    """Rounds, until a part of the control is due, or a rank has asked all to pause and save."""
+
+    def __init__(
+        self,
+        method: Method,
+        history: History,
+        store: Store,
+        observer: Observer,
+        config: dict[str, Any],
+        identity: State,
+        callback: Callback,
+        watcher: Watcher | None,
+    ) -> None:
+        self._method, self._exchange, self._world = method, method.node.exchange, method.node.world
+        self._settings, self._store, self._observer = method.node.settings, store, observer
+        self._config, self._identity, self._callback = config, identity, callback
+        self._history = history
+        self._announced = -1  # the round of the last row that the callback has seen
+        self._earlier_seconds, self._began = 0.0, time.monotonic()
+        self._control = Control(method, history.reference, self._seconds, observer.noticed, watcher)
+
+    def run(self, started: float) -> Result:
+        """`started` is the moment from which the time limit counts."""
+        exchange, control = self._exchange, self._control
+        clock = Clock(self._settings, self._world.is_root, started)
+        self._began = time.monotonic()
+        stop = control.act() if exchange.rounds == 0 else None  # It may choose the first steps.
+        if "setup" not in self._config:
+            self._config["setup"] = derived_config(self._method)
+        self._observer.started(self._config)
+        if exchange.rounds:
+            self._observer.noticed(f"resuming {self._store.path} at round {self._rounds_in_all():,}")
+        stop = self._announce_row(stop)
+        while stop is None:
+            end = (self._settings.rounds or 0) - self._method.rounds_per_step + 1
+            if exchange.rounds >= end:
+                return self._finish(Stop("rounds", ""))
+            self._step_until(min(end, control.next_round), clock)
+            stop = self._announce_row(control.act())
+            if stop is None and exchange.meter.pause_round <= exchange.rounds < end:
+                stop = self._pause(clock)
+        return self._finish(stop)
+
+    def restore(self, state: State, earlier: Result) -> None:
+        self._method.restore(state["method"])
+        self._method.node.restore(state)
+        self._control.monitor.continue_from(earlier)
+        self._control.restore(state["control"])
+        self._config["setup"] = earlier.config["setup"]
+        self._config["start"] = earlier.config.get("start")
+        self._earlier_seconds, self._announced = state["seconds"], self._control.monitor.memory.row_round
+
+    def _announce_row(self, stop: Stop | None) -> Stop | None:
+        """If the trace has a new one. The control's reason to `stop` comes before the callback's."""
+        monitor, world = self._control.monitor, self._world
+        if monitor.memory.row_round == self._announced:
+            return stop
+        self._announced, world.purpose = monitor.memory.row_round, "monitor"
+        row = monitor.last_row if world.is_root else dict.fromkeys(COLUMNS, 0.0)
+        self._history.note_row(row)
+        wish = self._callback.call(self._history.overall(row), monitor.observation().sample.point)
+        return stop or wish
+
+    def _step_until(self, last_round: int, clock: Clock) -> None:
+        meter, step, now = self._exchange.meter, self._method.step, time.monotonic
+        try:
+            with np.errstate(all="ignore"):  # Overflow is the control's business.
+                while (before := meter.rounds) < last_round and before < meter.pause_round:
+                    step()
+                    if meter.rounds == before:
+                        raise RuntimeError("a method's step must take at least one round: see Node.link")
+                    if Signals.caught or now() >= clock.alarm:
+                        self._answer_alarm(clock)
+        except InputError as error:
+            self._world.abort(error)  # The other ranks know nothing of it.
+            raise
+
+    def _answer_alarm(self, clock: Clock) -> None:
+        if Signals.caught or clock.time_is_up() or clock.checkpoint_is_due():
+            self._exchange.request_pause()
+        if clock.take_progress_turn():
+            rounds, seconds, stopping = self._exchange.rounds, self._seconds(), self._control.stopping
+            left = stopping.rounds_left() * seconds / rounds
+            earlier = self._history.losses.totals
+            sent = self._control.monitor.total_bytes + int(earlier["bytes"] + earlier["control_bytes"])
+            seconds += earlier["seconds"]
+            self._observer.progressed(
+                Progress(self._rounds_in_all(), stopping.reading.residual, sent, seconds, left)
+            )
+
+    def _pause(self, clock: Clock) -> Stop | None:
+        self._exchange.meter.pause_round, self._world.purpose = NO_PAUSE, "saving"
+        signalled, time_is_up = self._world.max([Signals.caught, clock.time_is_up()])
+        outcome = "and saved; --resume continues it" if self._settings.out else "with no `out` to save to"
+        if signalled:
+            return Stop("signal", f"stopped by a signal, {outcome}")
+        if time_is_up:
+            return Stop("time_limit", f"stopped at the time limit, {outcome}")
+
+        state, path = self._state(), self._store.path
+        stop = self._control.conclude(Stop("running", "this is a checkpoint; --resume continues it"))
+        result = self._result(stop)
+        if failure := self._store.save(result, state):
+            self._observer.warned(f"{failure}. The run goes on, and any earlier checkpoint is intact")
+        elif self._store.path != path:
+            self._observer.warned(f"another job has written {path}. This run moves to {self._store.path}")
+        self._control.restore(state["control"])  # The reading that a checkpoint shows must leave no mark.
+        clock.checkpointed()
+        return None
+
+    def _finish(self, stop: Stop) -> Result:
+        state = self._state() if self._settings.out is not None else {}
+        stop = self._control.conclude(stop)
+        self._announce_row(stop)
+        result, path = self._result(stop), None
+        if self._settings.out is not None:
+            path, failure = self._store.save_somewhere(result, state)
+            if failure:
+                place = f"in {path} on {socket.gethostname()}" if path else "not saved"
+                self._observer.warned(f"{failure}. The result is {place}")
+        self._callback.raise_failure()  # only now, so that the rounds are not lost
+        return replace(for_every_rank(self._world, result), path=path)
+
+    def _result(self, stop: Stop) -> Any:
+        leg = assemble_result(self._method, self._control, stop, self._config)
+        return leg and self._history.whole_run(leg)
+
+    def _rounds_in_all(self) -> int:
+        return self._exchange.rounds + int(self._history.losses.totals["round"])
+
+    def _seconds(self) -> float:
+        return self._earlier_seconds + time.monotonic() - self._began
+
+    def _state(self) -> State:
+        own = {"identity": self._identity, "seconds": self._seconds()}
+        if self._settings.out is not None:
+            z = self._method.z.copy()
+            marks = prox_marks(self._method.node.problem, z)
+            own |= {"proxes": {"point": z, "marks": marks}} if marks else {}
+        if self._config["start"] is not None:  # The control refers to it, and its file may change.
+            own["start"] = self._method.node.start
+        return (
+            self._method.node.state()
+            | own
+            | {"method": self._method.state(), "control": self._control.state()}
+        )

@@ -1,0 +1,58 @@
+"""z*, for the trace's `distance`: read from a file, or found by a run of its own."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from decsp_mpi.errors import InputError
+from decsp_mpi.network.world import World
+from decsp_mpi.problems.base import Problem
+from decsp_mpi.results.result import Result, load_result
+from decsp_mpi.settings import Settings
+
+
+def find_reference(
+    world: World, problem: Problem, settings: Settings, solve: Callable[[Settings], Result]
+) -> np.ndarray | None:
+    source = settings.reference
+    if source is None:
+        return None
+    world.purpose = "reference"
+    if not (isinstance(source, str) and source == "solve"):
+        return world.on_root(lambda: _given(source, problem.size))
+    if problem.sampler is not None:
+        raise InputError("--reference solve needs a finite number of batches, but this problem is a stream")
+    # Exact messages on a well-connected graph, down to rounding.
+    exact = {"bits": "none", "topology": "exponential", "tol": 1e-14, "hang_timeout": settings.hang_timeout}
+    found = solve(Settings(**exact))  # type: ignore[arg-type]
+    world.bytes_sent["reference"] += found.summary["total_bytes"] // world.size
+    if not found.converged:
+        raise InputError(f"--reference solve found no saddle point: {found.message}")
+    return found.z
+
+
+def _given(source: Any, size: int) -> np.ndarray:
+    if isinstance(source, str | os.PathLike):
+        z, name = _read(Path(source)), f"--reference {source}"
+    else:
+        z, name = np.array(source, dtype=np.float64).ravel(), "the reference"
+    if z.size != size or not np.isfinite(z).all():
+        raise InputError(f"{name} has {z.size} numbers, but x and y of this problem need {size} finite ones")
+    return z
+
+
+def _read(path: Path) -> np.ndarray:
+    if path.suffix != ".txt":
+        return load_result(path).z
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # An empty file gets our own message.
+            return np.loadtxt(path, encoding="utf-8-sig").T.ravel()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read --reference {path} as columns x and y: {error}") from None

@@ -1,0 +1,126 @@
+"""A run from its set-up to its result."""
+
+from __future__ import annotations
+
+import inspect
+import signal
+import time
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from decsp_mpi.control.parts import Watcher
+from decsp_mpi.engine.alarms import Signals
+from decsp_mpi.engine.callback import Function
+from decsp_mpi.engine.history import History
+from decsp_mpi.engine.leg import Job, run_leg
+from decsp_mpi.engine.observer import Observer
+from decsp_mpi.engine.terminal import Terminal, named
+from decsp_mpi.errors import InputError
+from decsp_mpi.methods.base import Method
+from decsp_mpi.network import tolerance
+from decsp_mpi.network.watchdog import Watchdog
+from decsp_mpi.network.world import World
+from decsp_mpi.problems.base import Problem
+from decsp_mpi.results.checkpoint import Store
+from decsp_mpi.results.result import Result
+from decsp_mpi.settings import Settings
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_OPTIONS = inspect.signature(Settings)
+
+
+def solve(
+    problem: Problem,
+    method: str | type[Method] = "cdpsvrg",
+    comm: Intracomm | None = None,
+    *,
+    callback: Function | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Solve the saddle-point problem of which each rank of `comm` holds its own `problem`.
+
+    Every rank calls this with the same settings, which are the command line's (see docs/options.md), and
+    gets the result. Nothing is written unless `out` is given. A run that fails to converge still returns:
+    look at `result.stop_reason`. Bad input raises `InputError` on every rank. Any other exception ends the
+    whole job with its traceback, since the other ranks could only wait.
+
+    `callback(reading)` is called on rank 0 at each row of the trace, and stops the run if it returns True.
+    `progress` prints the command line's header and progress to stderr.
+    """
+    _OPTIONS.bind(**options)  # A misspelt option is a TypeError, on this rank alone.
+    started = time.monotonic()
+    with World(comm) as world:
+        with world.sharing_errors():
+            settings = Settings(**options)
+            if not (callback is None or callable(callback)):
+                raise InputError(f"the callback must be a function, not a {type(callback).__name__}")
+        observer = Terminal(world, quiet=False) if progress else Observer()
+        with Store(world, settings) as store:
+            result = run(world, problem, method, settings, store, store.claim(), observer, started, callback)
+        if world.is_root and result.stop_reason in ("stalled", "diverged"):
+            observer.warned(f"{result.method} {result.stop_reason}: {result.message}")
+        return result
+
+
+# So that `help` and editors list the options, which `Settings` declares.
+*_own, _ = inspect.signature(solve).parameters.values()
+solve.__signature__ = inspect.Signature([*_own, *_OPTIONS.parameters.values()])  # type: ignore[attr-defined]
+
+
+def run(
+    world: World,
+    problem: Problem,
+    method: str | type[Method],
+    settings: Settings,
+    store: Store,
+    earlier: Result | None,
+    observer: Observer,
+    started: float,
+    callback: Function | None = None,
+    watcher: Watcher | None = None,
+) -> Result:
+    """`earlier` is the run to resume, as the `store` found it."""
+    with ExitStack() as stack:
+        stack.callback(Signals.forget)
+        stack.callback(observer.clear)
+        if settings.out is not None:  # With no file to save to, a signal keeps its usual meaning.
+            stack.enter_context(Signals.catching(signal.SIGUSR1))
+        survive = world.any(settings.survive)
+        with world.sharing_errors():
+            _require_fit(problem, world, survive and earlier is None)
+        watchdog = stack.enter_context(Watchdog(world, settings.hang_timeout))
+        job = Job(
+            world,
+            problem,
+            method,
+            settings,
+            store,
+            earlier,
+            observer,
+            started,
+            callback,
+            watchdog,
+            History(world),
+            watcher,
+        )
+        if survive:
+            tolerance.require(world.mpi)
+            from decsp_mpi.engine.survival import run_surviving  # It imports every built-in problem.
+
+            return run_surviving(job)
+        watchdog.connect()
+        return run_leg(job)
+
+
+def _require_fit(problem: Any, world: World, may_lack_ranks: bool) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem must be a decsp_mpi.Problem, not a {type(problem).__name__}")
+    if world.lost and not may_lack_ranks:
+        raise InputError(f"{named(world.lost)} died earlier. Only a new run with `survive` can do without")
+    if problem.nodes is not None and not world.size <= problem.nodes <= world.size + len(world.lost):
+        raise InputError(
+            f"the problem was made for {problem.nodes} ranks, but the communicator has {world.size}"
+        )

@@ -1,0 +1,102 @@
+"""Putting a result together from the nodes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from decsp_mpi.control.gauge import STEERING
+from decsp_mpi.control.part import Stop
+from decsp_mpi.control.parts import Control
+from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.node import Node
+from decsp_mpi.results.result import Result, plain
+
+_PURPOSES = (*STEERING, "reference", "saving")
+
+
+def assemble_result(method: Method, control: Control, stop: Stop, config: dict[str, Any]) -> Result | None:
+    """The result on the root, and None elsewhere. The monitor's last reading must be of the present state."""
+    node, exchange, world, monitor = method.node, method.node.exchange, method.node.world, control.monitor
+    world.purpose = "saving"
+    own_control = {f"{purpose}_bytes": world.bytes_sent[purpose] for purpose in _PURPOSES}
+    own_control["gradients"] = control.gauge.operator.samples + node.probe_samples
+    nodes = list(world.collect((method.z, node.graph.peers, exchange.traffic(), own_control)))
+    average = _average([one[0] for one in nodes]) if world.is_root and exchange.rounds else method.z.copy()
+    world.broadcast(monitor.pinned(average) if world.is_root else average)
+    with np.errstate(all="ignore"):
+        quality = _objective(node, average) | node.problem.summary_figures(average, world.mean)
+    if not world.is_root:
+        return None
+
+    points, neighbours, sent, controls = zip(*nodes, strict=True)
+    degrees = [len(peers) for peers in neighbours]
+    sizes, coordinates, messages = np.concatenate(sent, axis=1)
+    traffic = {
+        "src": np.repeat(np.arange(world.size), degrees),
+        "dst": np.array([peer for peers in neighbours for peer in peers], dtype=np.int64),
+        "bytes": sizes,
+        "messages": messages,
+    }
+    spent = {name: np.array([one[name] for one in controls]) for name in own_control}
+    trace = monitor.trace()
+    payload, coordinates = int(sizes.sum()), int(coordinates.sum())
+    steering = sum(spent[f"{purpose}_bytes"].sum() for purpose in STEERING)
+    summary: dict[str, Any] = {
+        "method": config["method"],
+        "stop_reason": stop.reason,
+        "message": stop.message,
+        "rounds": exchange.rounds,
+        **{name: trace[name][-1] for name in ("seconds", "gradients", "distance") if name in trace},
+        "retreats": 0,
+        **{name: value for part in control.parts for name, value in part.summary_figures().items()},
+        **quality,
+        "bytes": payload,
+        "bits_per_coordinate": 8 * payload / coordinates if payload else None,
+        "assumed_bits_per_coordinate": node.codec.assumed_bits,
+        "saving_over_float64": 8 * coordinates / payload if payload else None,
+        "control_bytes": steering,
+        "total_bytes": payload + steering,
+        "steps": method.describe(),
+    }
+    x, y = node.problem.unflatten(average)
+    rows = zip(node.problem.layouts, np.split(np.array(points), [node.problem.dim_x], axis=1), strict=True)
+    nodes_x, nodes_y = (layout.shaped(part) for layout, part in rows)
+    data = node.problem.data
+    return Result(
+        method=config["method"],
+        stop_reason=stop.reason,
+        rounds=exchange.rounds,
+        x=x,
+        y=y,
+        summary=plain(summary),
+        config=config,
+        trace=trace,
+        nodes_x=nodes_x,
+        nodes_y=nodes_y,
+        traffic=traffic,
+        control=spent,
+        preprocessing=data.preprocessing.to_arrays() if data else {},
+        reference=control.gauge.reference,
+    )
+
+
+def _average(points: list[np.ndarray]) -> np.ndarray:
+    """Added in pairs, as a binomial tree would."""
+    sums = points
+    with np.errstate(all="ignore"):
+        while len(sums) > 1:
+            sums = [sums[i] + sums[i + 1] if i + 1 < len(sums) else sums[i] for i in range(0, len(sums), 2)]
+    return sums[0] / len(points)
+
+
+def _objective(node: Node, z: np.ndarray) -> dict[str, float]:
+    """Psi, with those non-smooth terms that know their value."""
+    problem, world = node.problem, node.world
+    x, y = problem.split(z)
+    known = problem.objective is not None and np.isfinite(z).all()
+    value = float(world.mean(problem.objective_at(z) if known else np.nan))
+    for prox, part, sign in ((problem.prox_x, x, 1), (problem.prox_y, y, -1)):
+        value += sign * getattr(prox, "value", lambda _: 0.0)(part)
+    return {"objective": value}

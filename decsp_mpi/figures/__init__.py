@@ -1,0 +1,1 @@
+"""Curves, plots and HTML pages. Nothing here calls MPI."""

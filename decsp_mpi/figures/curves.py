@@ -1,0 +1,85 @@
+"""From the traces of several seeds to one curve with a band, and curves as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from decsp_mpi.figures.files import csv_text
+from decsp_mpi.results.plotting import X_COLUMNS, X_TITLES, total_bytes
+
+Trace = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve:
+    """Medians over the runs at equal rounds, and the least and the largest value. `method` picks a style."""
+
+    label: str
+    method: str
+    x: dict[str, np.ndarray]
+    median: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    runs: np.ndarray  # how many were still going
+
+
+def curve_of(label: str, method: str, traces: Sequence[Trace], y: str) -> Curve:
+    """It follows the longest run's rows, for as long as more than half of the runs go on."""
+    usable = [_finite_rows(trace, y) for trace in traces]
+    ends = np.array([trace["round"].max(initial=-1) for trace in usable])
+    rounds = usable[int(ends.argmax())]["round"]
+    end = np.sort(ends)[(len(ends) - 1) // 2]
+    rounds = np.append(rounds[rounds < end], [end] if end >= 0 else [])
+
+    def stacked(column: str) -> np.ndarray:
+        return np.array([_at(rounds, trace["round"], trace[column], column == y) for trace in usable])
+
+    values = stacked(y)
+    x = {name: _median(stacked(column)) for name, column in X_COLUMNS.items()}
+    return Curve(
+        label=label,
+        method=method,
+        x=x | {"bits": 8 * x["bits"]},
+        median=_median(values),
+        low=np.fmin.reduce(values),
+        high=np.fmax.reduce(values),
+        runs=np.isfinite(values).sum(axis=0),
+    )
+
+
+def curves_csv(curves: Sequence[Curve], y: str) -> str:
+    rows: list[Sequence[object]] = [["curve", *X_TITLES, y, f"{y}_min", f"{y}_max", "runs"]]
+    for curve in curves:
+        columns = [*(curve.x[name] for name in X_TITLES), curve.median, curve.low, curve.high, curve.runs]
+        for row in zip(*(column.tolist() for column in columns), strict=True):
+            rows.append([curve.label, *(int(v) if abs(v) < 2**53 and v == int(v) else v for v in row)])
+    return csv_text(rows)
+
+
+def _finite_rows(trace: Trace, y: str) -> Trace:
+    """Those before a run overflowed. A study also has rows with a distance and no reading."""
+    is_finite = np.isfinite(trace[y])
+    is_unread = np.isnan(trace[y]) & np.isfinite(trace.get("distance", np.nan))
+    kept = is_finite & np.logical_and.accumulate(is_finite | is_unread)
+    columns = {**trace, "bytes": total_bytes(trace)}
+    return {name: np.asarray(columns[name], dtype=float)[kept] for name in (*X_COLUMNS.values(), y)}
+
+
+def _at(wanted: np.ndarray, rounds: np.ndarray, values: np.ndarray, geometric: bool) -> np.ndarray:
+    """NaN after the run's end. A round that has a row gets that row's value, bit for bit."""
+    if not rounds.size:
+        return np.full(wanted.size, np.nan)
+    if geometric:
+        result = np.exp(np.interp(wanted, rounds, np.log(np.maximum(values, 1e-300)), right=np.nan))
+    else:
+        result = np.interp(wanted, rounds, values, right=np.nan)
+    _, here, there = np.intersect1d(wanted, rounds, return_indices=True)
+    result[here] = values[there]
+    return result
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    return np.nanmedian(values, axis=0) if values.size else np.zeros(0)

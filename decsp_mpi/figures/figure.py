@@ -1,0 +1,133 @@
+"""Drawing curves. Only this module needs matplotlib."""
+
+from __future__ import annotations
+
+import importlib.util
+import io
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from decsp_mpi.errors import InputError
+from decsp_mpi.figures.curves import Curve
+from decsp_mpi.figures.files import printable
+from decsp_mpi.methods import METHODS
+from decsp_mpi.results.plotting import MISSING, X_TITLES, Y_TITLES
+
+FORMATS = ("png", "svg", "pdf")
+
+# Markers and dashes tell the curves apart in grey, and for readers who do not see the colours.
+_COLOURS = [
+    "#0072b2",
+    "#d55e00",
+    "#56b4e9",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#7a5195",
+    "#000000",
+    "#8c564b",
+    "#7f7f7f",
+    "#999933",
+    "#c8102e",
+]
+_MARKERS = "osD^vP<X>*hp"
+_DASHES = ("-", "-", "-", "--", "-.", ":", "--", "-.")
+_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": True,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "svg.hashsalt": "decsp",
+    "text.usetex": False,
+}
+_NO_DATES: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_LABEL_WIDTH = 110  # characters across a page
+
+
+def can_draw() -> bool:
+    return importlib.util.find_spec("matplotlib") is not None
+
+
+def draw(
+    curves: Sequence[Curve],
+    x: Sequence[str],
+    y: str,
+    file_format: str,
+    *,
+    title: str = "",
+    log_x: bool = False,
+    target: float | None = None,
+    dpi: int = 300,
+) -> bytes:
+    """One panel for each of `x`, a page or a column wide. `target` is marked, and ends the axis."""
+    if not can_draw():
+        raise InputError(MISSING)
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    width = 3.5 if len(x) == 1 else 7.0
+    characters = int(_LABEL_WIDTH * width / 7)
+    labels = [textwrap.fill(printable(curve.label), characters - 8) for curve in curves]
+    columns = min(max(characters // (max(map(len, labels)) + 6), 1), 5, len(curves))
+    legend_rows = -(-sum(label.count("\n") + 1 for label in labels) // columns)
+    shape = (2, 2) if len(x) == 4 else (1, len(x))
+    height = 2.3 * shape[0] + 0.17 * legend_rows + 0.1
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Data has no positive values")
+        figure = Figure(figsize=(width, height + 0.2 * bool(title)), layout="constrained")
+        body = (0, (0.17 * legend_rows + 0.1) / figure.get_figheight(), 1, 1)
+        figure.set_layout_engine("constrained", rect=(*body[:3], 1 - body[1]))
+        panels = figure.subplots(*shape, sharey=True, squeeze=False)
+        for panel, name in zip(panels.flat, x, strict=True):
+            lines = _draw_panel(panel, curves, name, log_x, target)
+        for panel in panels[:, 0]:
+            panel.set_ylabel(Y_TITLES[y])
+        legend = figure.legend(lines, ["."] * len(lines), loc="lower center", ncols=columns, frameon=False)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False)  # Set late, or a leading underscore would hide it.
+        if title:
+            figure.suptitle(textwrap.fill(printable(title), characters - 8), fontsize=9, parse_math=False)
+        image = io.BytesIO()
+        figure.savefig(image, format=file_format, dpi=dpi, metadata=_NO_DATES[file_format])
+    return image.getvalue()
+
+
+def _draw_panel(panel: Any, curves: Sequence[Curve], x: str, log_x: bool, target: float | None) -> list[Any]:
+    methods = [curve.method for curve in curves]
+    by_method = len(set(methods)) == len(methods) and set(methods) <= set(METHODS)
+    lines = []
+    for position, curve in enumerate(curves):
+        style = list(METHODS).index(curve.method) if by_method else position
+        colour = _COLOURS[style % len(_COLOURS)]
+        shown = (curve.median > 0) & ((curve.x[x] > 0) | (not log_x))
+        along = curve.x[x][shown]
+        lines += panel.plot(
+            along,
+            curve.median[shown],
+            color=colour,
+            linestyle=_DASHES[style % len(_DASHES)],
+            linewidth=1.2,
+            marker=_MARKERS[style % len(_MARKERS)],
+            markersize=3.5,
+            markevery=(0.04 * (style % 5), 0.22) if along.size > 2 else None,
+            zorder=3 - position / 100,
+        )
+        panel.fill_between(along, curve.low[shown], curve.high[shown], color=colour, alpha=0.18, linewidth=0)
+    panel.set(xlabel=X_TITLES[x], xscale="log" if log_x else "linear", yscale="log")
+    panel.grid(alpha=0.25, linewidth=0.5)
+    if not log_x:
+        panel.ticklabel_format(axis="x", scilimits=(-3, 4))
+        panel.set_xlabel(X_TITLES[x], labelpad=9)  # below the axis's power of ten
+    values = np.concatenate([curve.median for curve in curves])
+    if target and values.size and values.min() < 1e4 * target < values.max():
+        panel.axhline(target, color="0.4", linewidth=0.6, linestyle=(0, (1, 2)))
+        first = max(curve.median[0] for curve in curves if curve.median.size)
+        panel.set_ylim(target / 100, 5 * min(values.max(), 1e3 * first))
+    return lines

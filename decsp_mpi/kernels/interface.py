@@ -1,0 +1,152 @@
+"""What both back ends offer. The NumPy classes in `fallback` give the formulas.
+
+Every array is contiguous, and a `Vector` holds float64. A kernel owns the buffers that it returns.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from numpy import ndarray as Vector
+from numpy.random import Generator
+
+from decsp_mpi.options import Pair
+
+NO_PAUSE, NOBODY = sys.maxsize, -1
+
+
+class Codec(Protocol):
+    """One node's compression of z = (x, y), with its buffers."""
+
+    capacity: int  # the length of the longest message
+    outbox: Vector  # bytes, which start with the last message
+    sent: Vector  # Q(vector) of the last `encode`, bit for bit what a receiver decodes
+
+    def encode(self, vector: Vector) -> int:
+        """Fills `outbox` and `sent`, and returns the message's length."""
+
+    def decode(self, message: Vector, out: Vector) -> None:
+        """Raises MessageError, and leaves `out` undefined, if the message is short, long or malformed."""
+
+    def disagreement(self, inbox: Vector, lengths: list[int], weights: Vector, out: Vector) -> None:
+        """out = sum_j weights[j] * (sent - decode(inbox[j, :lengths[j]])), added in the order of j."""
+
+
+class BatchedRows(Protocol):
+    width: int
+
+    def times(self, x: Vector) -> Vector: ...
+    def moments(self, weights: Vector) -> Vector: ...
+    def gram(self, weights: Vector) -> Vector: ...
+
+
+class Operator(Protocol):
+    size: int
+    batches: int
+    samples: int
+    failed_at: Vector | None
+
+    def add(self, batch: int, z: Vector, weight: float, out: Vector) -> None: ...
+    def mean(self, z: Vector, out: Vector) -> None: ...
+
+
+class Oracle(Protocol):
+    def draw(self, z: Vector) -> Vector: ...
+
+
+class SvrgOracle(Oracle, Protocol):
+    w: Vector
+    Fw: Vector
+
+    def refer_to(self, z: Vector) -> None: ...
+
+
+class ProxKernel(Protocol):
+    size: int
+
+    def apply(self, v: Vector, s: float) -> None: ...
+
+
+class ChartKernel(ProxKernel, Protocol):
+    tau: float
+    count: int
+
+    def set_metric(
+        self, scale: Vector, basis: Vector, gains: Vector, inverse: Vector, prox: ProxKernel
+    ) -> None: ...
+    def pull(self, G: Vector, out: Vector) -> None: ...
+
+
+class RoundKernel(Protocol):
+    z: Vector
+    D: Vector
+    H: Vector
+    E: Vector
+    change: Vector
+    last_G: Vector
+    activity: Vector
+    has_last_G: bool
+
+    def set_steps(self, s: Pair, gamma: Pair, alpha: Pair, local_steps: int, optimistic: bool) -> None: ...
+    def descend(self, oracle: Oracle) -> None: ...
+    def propose(self, G: Vector) -> Vector: ...
+    def correct(self, q: Vector, u: Vector) -> None: ...
+
+
+class Counters(Protocol):
+    rounds: int
+    bytes_per_edge: int
+    coordinates_per_edge: int
+    pause_round: int
+    waiting_for: int
+
+
+class Swap(Protocol):
+    def disagreement(self, vector: Vector) -> Vector: ...
+
+
+class Kernels(Protocol):
+    """A back end's package, as the constructors that it exports."""
+
+    def FloatCodec(self, size: int, itemsize: int) -> Codec: ...
+    def FixedCodec(self, grids: Sequence[tuple[int, int, float]], rng: Generator) -> Codec: ...
+    def EntropyCodec(self, grids: Sequence[tuple[int, int, float]], rng: Generator) -> Codec: ...
+    def RandomKCodec(self, parts: Sequence[tuple[int, int]], rng: Generator) -> Codec: ...
+    def TopKCodec(self, parts: Sequence[tuple[int, int, int]]) -> Codec: ...
+    def Batches(
+        self, values: Vector, indices: Any, indptr: Any, width: int, starts: Vector
+    ) -> BatchedRows: ...
+    def UserGradient(self, gradient: Callable, dim_x: int, dim_y: int, batch_sizes: Vector) -> Operator: ...
+    def Logistic(self, data: Any, labels: Vector, k: float, lam: float, beta: float) -> Operator: ...
+    def Auc(self, data: Any, labels: Vector, k: float, lam: float, q: float) -> Operator: ...
+    def Affine(self, matrices: Any, offsets: Vector) -> Operator: ...
+    def Whole(self, operator: Operator) -> Oracle: ...
+    def Sampled(self, operator: Operator, chances: Vector, rng: Generator) -> Oracle: ...
+    def VarianceReduced(
+        self, operator: Operator, chances: Vector, rng: Generator, p: float
+    ) -> SvrgOracle: ...
+    def Proximal(self, size: int) -> ProxKernel: ...
+    def Shrink(
+        self, size: int, l1: float, l2: float, lower: Any, upper: Any, radius: float
+    ) -> ProxKernel: ...
+    def MetricShrink(
+        self,
+        size: int,
+        l1: float,
+        l2: float,
+        lower: Any,
+        upper: Any,
+        radius: float,
+        squares: Vector,
+        onto_ball: Callable,
+    ) -> ProxKernel: ...
+    def Chart(self, points: Vector, start: int, size: int) -> ChartKernel: ...
+    def Framed(self, oracle: Oracle, points: Vector, x: ChartKernel, y: ChartKernel) -> Oracle: ...
+    def UserProx(self, size: int, prox: Callable[[Vector, float], Vector]) -> ProxKernel: ...
+    def Iterate(self, start: Vector, prox_x: ProxKernel, prox_y: ProxKernel) -> RoundKernel: ...
+    def Meter(self) -> Counters: ...
+    def Relay(self, meter: Counters, codec: Codec, wires: Any) -> Swap: ...
+    def parse_libsvm(self, text: bytes, largest_index: int) -> tuple[Any, ...]: ...
+    def split_table(self, text: str, separator: str, mark: str, kinds: bytes) -> tuple[Any, ...] | None: ...

@@ -1,0 +1,169 @@
+"""Saving a run with every node's state, and continuing it. A result is a checkpoint that has stopped."""
+
+from __future__ import annotations
+
+import json
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from decsp_mpi.errors import InputError
+from decsp_mpi.methods.node import State
+from decsp_mpi.network.world import World
+from decsp_mpi.results.migration import upgraded
+from decsp_mpi.results.output import Output, spare_folders
+from decsp_mpi.results.result import Result, load_result, open_result, read_dataset, write_result
+from decsp_mpi.settings import Settings
+
+_BYTES_FOR_METADATA = 20_000  # a node
+_VECTORS_IN_A_STATE = 18
+
+
+class Store:
+    """A run's file. Every rank calls each method, but only the root touches the disk."""
+
+    def __init__(self, world: World, settings: Settings) -> None:
+        self._world, self._settings = world, settings
+        self._output = Output(Path(settings.out)) if settings.out is not None and world.is_root else None
+        # On another host, another file may have that name.
+        self._was_free = settings.survive and settings.out is not None and not os.path.lexists(settings.out)
+
+    def __enter__(self) -> Store:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._output:
+            self._output.release()
+
+    @property
+    def path(self) -> Path | None:
+        """Where the next save goes. Only the root knows."""
+        return self._output.path if self._output else None
+
+    def claim(self) -> Result | None:
+        """Returns the run to resume, if there is one."""
+        earlier = None
+        with self._world.sharing_errors():
+            settings = self._settings
+            if self._output and self._output.claim(settings.overwrite or settings.resume) and settings.resume:
+                earlier = load_result(self._output.path)
+        return for_every_rank(self._world, earlier)
+
+    def take_over(self) -> None:
+        """A rank that has become the root claims the file, or else moves to a name of its own."""
+        settings = self._settings
+        if settings.out is not None and self._world.is_root and not self._output:
+            self._output = Output(Path(settings.out))
+            try:
+                self._output.claim(self._was_free or settings.overwrite or settings.resume)
+            except InputError:
+                self._output.move_to(self._output.path.parent)
+
+    def require_space(self, size: int) -> None:
+        with self._world.sharing_errors():
+            if self._output:
+                self._output.require_space(
+                    self._world.size * (8 * _VECTORS_IN_A_STATE * size + _BYTES_FOR_METADATA)
+                )
+
+    def load_state(self) -> State:
+        """This rank's state."""
+        world, states = self._world, self._stored_states()
+        if world.is_root:
+            own = next(states)
+            for rank in range(1, world.size):
+                world.send(next(states), rank)
+            states.close()
+        else:
+            own = world.receive(0)
+        with world.sharing_errors():
+            if isinstance(own, InputError):
+                raise own
+        return own
+
+    def save(self, result: Result, state: State) -> str:
+        """Returns what went wrong, or an empty string."""
+        states, failure = self._world.collect(state), ""
+
+        def parts() -> Iterator[Callable[[Any], None]]:
+            yield partial(write_result, result=result)
+            for rank, one in enumerate(states):
+                yield partial(_write_state, rank=rank, state=one)
+
+        if self._output:
+            try:
+                self._output.write(parts())
+            except OSError as error:
+                failure = f"could not write {self._output.path}: {error.strerror or error}"
+        for _ in states:  # The other ranks send here, and the root takes what a failure left.
+            pass
+        return self._world.share(failure)
+
+    def save_somewhere(self, result: Result, state: State) -> tuple[Path | None, str]:
+        """Save at all costs. Returns the path, if any would take it, and why it is not the one asked for."""
+        first_failure = failure = self.save(result, state)
+        for folder in self._world.share(spare_folders()) if failure else ():
+            if self._output:
+                self._output.move_to(folder)
+            if not (failure := self.save(result, state)):
+                break
+        path = self._world.share(None if failure else self.path)
+        if not first_failure and path != Path(self._settings.out or ""):
+            first_failure = f"another job has written {self._settings.out}"
+        return path, first_failure
+
+    def _stored_states(self) -> Any:
+        """Each rank's state in turn. From a fault on, the fault, so that no rank is left waiting."""
+        assert self._output is not None
+        try:
+            with open_result(self._output.path) as file:
+                for rank in range(self._world.size):
+                    yield upgraded(_read_state(file[f"state/{rank}"]), file.attrs["format_version"])
+        except InputError as error:
+            while True:
+                yield error
+
+
+def for_every_rank(world: World, result: Result | None) -> Any:
+    """The root's result. The other ranks get it without the parts that grow with the network."""
+    small = result and replace(result, nodes_x=None, nodes_y=None, traffic={}, control={})
+    shared = world.share(small)
+    return result if world.is_root else shared
+
+
+def _write_state(file: Any, rank: int, state: State) -> None:
+    """`layout` is the state as JSON, with each array replaced by its type, shape and place in `arrays`."""
+    pieces: list[bytes] = []
+
+    def set_aside(array: np.ndarray | np.generic) -> Any:
+        if not isinstance(array, np.ndarray | np.generic) or array.dtype.kind not in "biufc":
+            raise TypeError(f"a method's state may hold only numeric arrays and JSON values, not {array!r}")
+        place = {"dtype": array.dtype.str, "shape": array.shape, "offset": sum(map(len, pieces))}
+        pieces.append(array.tobytes())
+        return {"$array": place}
+
+    layout = json.dumps(state, default=set_aside)
+    arrays = b"".join(pieces)
+    group = file.create_group(f"state/{rank}")
+    group.update(layout=layout, arrays=np.frombuffer(arrays, np.uint8))
+    group.attrs["crc32"] = zlib.crc32(arrays, zlib.crc32(layout.encode()))
+
+
+def _read_state(group: Any) -> State:
+    layout, arrays = read_dataset(group["layout"]), read_dataset(group["arrays"])
+    if zlib.crc32(arrays, zlib.crc32(layout.encode())) != group.attrs["crc32"]:
+        raise ValueError(f"{group.name} fails its checksum")
+
+    def put_back(entry: dict[str, Any]) -> Any:
+        if (place := entry.get("$array")) is None:
+            return entry
+        count = int(np.prod(place["shape"]))
+        return np.frombuffer(arrays, place["dtype"], count, place["offset"]).reshape(place["shape"]).copy()
+
+    return json.loads(layout, object_hook=put_back)

@@ -1,0 +1,34 @@
+"""Bringing a node's state from an older file up to the present format."""
+
+from __future__ import annotations
+
+from decsp_mpi.methods.node import State
+
+
+def upgraded(state: State, version: int) -> State:
+    return _from_format_1(state) if version == 1 else state
+
+
+def _from_format_1(state: State) -> State:
+    """It kept the guard and the last reading inside the stopping rule's state, which it called `referee`."""
+    stopping, monitor = state.pop("referee"), state.pop("monitor")
+    figures, reading_round, activity = stopping["reading"]
+    state["measured"]["moduli"], state["gradients"][2] = [0.0, 0.0], None
+    state["control"] = {
+        "gauge": {"rng": monitor["rng"], "samples": monitor["samples"]},
+        "monitor": {
+            "rows": monitor["rows"],
+            "reading": [reading_round, *figures],
+            "row_round": reading_round,
+        },
+        "stopping": {
+            **dict.fromkeys(("next_round", "next_row"), stopping["next_reading"]),
+            "factors_left": stopping["shortfalls"].tolist(),
+            "readings": len(stopping["shortfalls"]),
+        },
+    }
+    if guard := stopping["guard"]:
+        history = guard.pop("history")
+        history |= {"rollbacks": history.pop("retreats"), "activity_at_reading": activity}
+        state["control"]["guard"] = guard | history
+    return state

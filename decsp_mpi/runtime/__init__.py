@@ -1,1 +1,0 @@
-"""The one loop, and what surrounds it: set-up, monitoring, stopping, checkpoints and the result."""

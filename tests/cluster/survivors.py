@@ -1,0 +1,93 @@
+"""What the ranks of test_survival.py run."""
+
+import os
+import shutil
+import signal
+import time
+
+import numpy as np
+
+from decsp_mpi import InputError, Problem, QuadraticGame, RobustLogistic, load_data, local_data, solve
+from decsp_mpi.methods.cdpsvrg import CDPSVRG
+from decsp_mpi.network import regroup
+from decsp_mpi.network.launcher import launched, start_mpi
+
+SIZE, RANK = launched()
+SIXTY_ROUNDS = {"rounds": 60, "tol": 0, "monitor_every": 10, "topology": "torus:2x3"}
+
+
+def die(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def acting(orders):
+    """C-DPSVRG, which calls `orders[rank, n]` after round n of all its legs, or in the set-up of leg -n."""
+
+    class Acting(CDPSVRG):
+        name, rounds, legs = "cdpsvrg", 0, 0
+
+        def __init__(self, node):
+            Acting.legs += 1
+            orders.get((RANK, -self.legs), int)()
+            super().__init__(node)
+
+        def step(self):
+            super().step()
+            Acting.rounds += 1
+            orders.get((RANK, self.rounds), int)()
+
+    return Acting
+
+
+def save_rows(path, features, labels):
+    np.savetxt(path, np.column_stack([features, labels]), delimiter=",")
+
+
+def own_rows(rank):
+    return slice(50 * rank, 50 * rank + 10 + 8 * rank)
+
+
+def lose_a_rank_after_the_last_round():
+    def die_late():
+        time.sleep(0.5)  # so that the others finish the round
+        die()
+
+    game = QuadraticGame(RANK, SIZE, dim_x=4, dim_y=3, batches=2)
+    return solve(game, acting({(2, 5): die_late}), survive=True, steps="plain", rounds=5)
+
+
+def lose_ranks(folder, features, labels):
+    """Eight ranks make one run after another, until two are left."""
+    found, rows, out, copy = {}, *(folder / name for name in ("rows.csv", "run.h5", "copy.h5"))
+    game = QuadraticGame(RANK, SIZE, dim_x=4, dim_y=3, batches=2)
+    found["unharmed"] = [solve(game, survive=survive, rounds=12) for survive in (False, True)]
+    found["game"] = solve(game, acting({(7, 9): die, (6, -2): die}), survive=True, topology=folder / "star")
+    try:
+        solve(game)
+    except InputError as error:
+        found["refusal"] = str(error)
+
+    def logistic(data):
+        return RobustLogistic(data, lam=0.1, batches=2)
+
+    data, found["readings"] = load_data(rows), []
+    orders = {(0, 22): lambda: setattr(os, "fsync", die), (1, 50): lambda: shutil.copy(out, copy)}
+    options = {"survive": True, "out": out, "checkpoint_every": 1e-9, "callback": found["readings"].append}
+    found["file"] = solve(logistic(data), acting(orders), **SIXTY_ROUNDS, **options)
+    found["again"] = solve(logistic(data), survive=True)
+    five = start_mpi().COMM_WORLD.Shrink()
+    found["resumed"] = solve(
+        logistic(load_data(rows, comm=five)), comm=five, out=copy, resume=True, **SIXTY_ROUNDS
+    )
+
+    data = local_data(features[own_rows(RANK)], labels[own_rows(RANK)])
+    found["private"] = solve(logistic(data), acting({(3, 5): die}), survive=True)
+
+    data = load_data(rows, partition="contiguous")
+    orders = {(1, 2): lambda: save_rows(rows, features[::-1], labels), (5, 8): die}
+    found["changed"] = solve(logistic(data), acting(orders), survive=True)
+
+    regroup._MOST_STOCKED = 0  # as after many losses
+    bowl = Problem(lambda x, y, _: (x - RANK, -y), 2, 1)
+    found["own"] = solve(bowl, acting({(2, 2): die}), survive=True, steps="plain")
+    return found
