@@ -34,13 +34,14 @@ build_key() (
     } | cksum | tr ' ' -
 )
 
-# build_wheel PYTHON FOLDER. It builds from a copy, where nothing of an earlier build can get in.
+# build_wheel PYTHON FOLDER. It builds from a copy, where nothing of an earlier build can get in, and removes
+# the earlier builds beside FOLDER.
 build_wheel() (
     copy=$(mktemp -d)
     trap 'rm -rf "$copy"' EXIT
     echo "Compiling decsp_mpi, which takes a minute or two" >&2
     (cd "$checkout" && list_sources | tar --null -T - -cf -) | tar -C "$copy" -xf -
-    rm -rf "$checkout"/build/wheel-*
+    rm -rf "${2%/*}"
     "$1" -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$2" "$copy" >&2
 )
 
@@ -56,7 +57,7 @@ use_venv() {
     fi
     key=$(build_key "$python")
     if ! grep -qsxF "$key $extras" "$record"; then
-        wheels=$checkout/build/wheel-$key
+        wheels=$checkout/build/wheel-$("$python" -c 'import sys; print(sys.implementation.cache_tag)')/$key
         [[ -n $(find "$wheels" -name '*.whl' 2>/dev/null) ]] || build_wheel "$python" "$wheels" ||
             fail "the build failed; see above"
         echo "Installing decsp_mpi[$extras] into $venv" >&2
