@@ -85,7 +85,7 @@ def test_an_exception_in_one_ranks_gradient_is_raised_here(scratch, capsys, faul
 
 
 def test_many_launches_in_a_row_leave_nothing(scratch):
-    """.ci/wheel asks for a hundred."""
+    """Set DECSP_TEST_LAUNCHES=100 for a longer row."""
 
     def shared_files(failing):  # Local, so that the ranks need not import this module.
         """The entries of /dev/shm that the ranks use. Other jobs may add their own meanwhile."""
