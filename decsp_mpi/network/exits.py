@@ -74,7 +74,8 @@ def _leave() -> None:
         interrupt_job(mpi)
         with open(os.devnull, "w") as nowhere:
             if mpi.get_vendor()[0] != "Open MPI" and not _all_are_leaving(mpi):
-                os._exit(_this.status if isinstance(_this.status, int) and _this.status else 1)
+                # After a plain exit, MPICH's launcher now and then reports 0 (MPICH issue 7057).
+                mpi.COMM_WORLD.Abort(_this.status if isinstance(_this.status, int) and _this.status else 1)
             # The one timer that needs neither a new Python thread nor the interpreter's lock.
             faulthandler.dump_traceback_later(_SECONDS_FOR_THE_OTHERS, exit=True, file=nowhere)
             mpi.Finalize()
