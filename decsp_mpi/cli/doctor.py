@@ -122,10 +122,10 @@ def _examine_machine(planned: int, timeout: float) -> Iterator[Finding]:
     try:
         yield from examine_ranks([describe_rank()] * planned)
     except InputError as error:
-        yield saddle_fault("kernels", error)
+        yield _fault("kernels", error)
 
 
-def saddle_fault(topic: str, error: InputError) -> Finding:
+def _fault(topic: str, error: InputError) -> Finding:
     cause, *remedy = re.split(r"[.;] ", str(error), maxsplit=1)
     return Finding(topic, cause, "".join(remedy) or "see above", fatal=True)
 
@@ -134,7 +134,7 @@ def _library() -> Finding:
     try:
         name = library_name()
     except InputError as error:
-        return saddle_fault("library", error)
+        return _fault("library", error)
     return Finding("library", ", ".join(filter(None, [name, loaded_library("libmpi")])))
 
 
@@ -143,7 +143,7 @@ def _examine_launcher(timeout: float) -> Iterator[Finding]:
     try:
         own = jobs.find_launcher()
     except InputError as error:
-        yield saddle_fault("launcher", error)
+        yield _fault("launcher", error)
         return
     on_path = shutil.which("mpirun") or shutil.which("mpiexec")
     launcher = on_path or own

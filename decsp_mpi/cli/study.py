@@ -13,8 +13,8 @@ from decsp_mpi.cli.flags import add_flags, from_flags
 from decsp_mpi.cli.problem_options import add_problem_options
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
-from decsp_mpi.figures.files import printable
 from decsp_mpi.network.launcher import launched
+from decsp_mpi.results.text import printable
 from decsp_mpi.studies.plan import QUICK, STUDIES, Plan
 
 

@@ -265,9 +265,7 @@ class Curvatures(Part):
                 if (ratio := float(self._world.max(ratio))) == math.inf:
                     metric, ratio = before[part], 1.0
                 memory.weight = in_range(memory.weight * ratio ** (1 - 2 * part))
-                probe.set_metrics(
-                    [metric if index == part else other for index, other in enumerate(probe.metrics)]
-                )
+                probe.set_metric(part, metric)
         if probe.metrics == before:
             memory.metric_signature = memory.metric_signature or memory.signature
             return False

@@ -111,7 +111,7 @@ def scaling_advice(node: Node) -> str:
     """A metric undoes bad scaling by itself."""
     if node.adaptive and node.settings.metric != "none":
         return ""
-    return node.world.merge(node.problem.scaling_advice(), lambda first, second: first or second)
+    return node.world.any_value(node.problem.scaling_advice())
 
 
 def stalled_by_rounding(node: Node) -> Stop:

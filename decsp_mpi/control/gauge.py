@@ -93,6 +93,12 @@ class Gauge(Part):
     def anchor(self) -> Sample | None:
         return Sample(**self.memory.sample) if self.memory.sample else None
 
+    @property
+    def failed_at(self) -> np.ndarray | None:
+        """Where this node's gradient was first not finite: in a round, or else in a reading."""
+        in_a_round = self._node.operator.failed_at
+        return self.operator.failed_at if in_a_round is None else in_a_round
+
     def set_anchor(self, sample: Sample) -> None:
         self.memory.sample, self.memory.mean_is_fresh = dict(vars(sample)), False
 

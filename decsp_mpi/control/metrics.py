@@ -76,7 +76,7 @@ def refreshed(node: Node, probe: Probe, part: int, kind: str, weight: float, F: 
     pull = F * (not weight)  # Where the coupling counts, it bounds the steps.
     if kind == "full":
         if probe.metrics[part].gains.size:
-            _replace(probe, part, Metric.diagonal(probe.metrics[part].scale))
+            probe.set_metric(part, Metric.diagonal(probe.metrics[part].scale))
         mean = thrift.mean_matrix(node.world, probe.matrix(part, weight))
         return full_metric(node, probe, part, mean, probe.least_diagonal(part, pull), F)
     was, exact = probe.metrics[part], node.problem.knows_hessians and not weight
@@ -85,7 +85,7 @@ def refreshed(node: Node, probe: Probe, part: int, kind: str, weight: float, F: 
         random_stream(node.settings, f"signs {node.exchange.rounds}", node.rank),
     )
     for _ in range(1 if exact else 4):  # Row norms come nearer to the diagonal with each pass.
-        _replace(probe, part, metric)
+        probe.set_metric(part, metric)
         share = weight * metric.typical_scale / was.typical_scale  # The weight has units, too.
         mean = thrift.total(node.world, probe.diagonal(part, share, rng)) / node.world.size
         diagonal = thrift.spread(node.world, positive(np.maximum(mean, probe.least_diagonal(part, pull))))
@@ -93,14 +93,10 @@ def refreshed(node: Node, probe: Probe, part: int, kind: str, weight: float, F: 
         if diagonal.max() <= _WORTH_SCALING * diagonal.min():
             break
     if kind != "diagonal":
-        _replace(probe, part, metric)
+        probe.set_metric(part, metric)
         return _low_rank(node, probe, part, int(kind.split()[1]))
     even = metric.scale.max() ** 2 <= _WORTH_SCALING * metric.scale.min() ** 2
     return Metric.diagonal(np.full(was.size, metric.scale.min())) if even else metric
-
-
-def _replace(probe: Probe, part: int, metric: Metric) -> None:
-    probe.set_metrics([metric if index == part else other for index, other in enumerate(probe.metrics)])
 
 
 def _low_rank(node: Node, probe: Probe, part: int, rank: int) -> Metric:

@@ -60,6 +60,9 @@ class Probe:
             norm(metric.whiten(self._point[span])) for metric, span in zip(metrics, self._spans, strict=True)
         ]
 
+    def set_metric(self, part: int, metric: Metric) -> None:
+        self.set_metrics([metric if index == part else other for index, other in enumerate(self.metrics)])
+
     def column(self, source: int, u: np.ndarray) -> list[np.ndarray]:
         """The Jacobian times a direction of one part, as a vector for each part."""
         length, metric = norm(u) or 1.0, self.metrics[source]

@@ -225,9 +225,7 @@ class Steering(Part):
         self._curvatures.take_whole_passes()
         course.rollbacks, course.streak = course.rollbacks + 1, course.streak + 1
         course.calm_round, course.hold_round = now, now + 8 * 2 ** min(course.streak, 12)
-        failed_at = (
-            node.operator.failed_at if node.operator.failed_at is not None else self._gauge.operator.failed_at
-        )
+        failed_at = self._gauge.failed_at
         node.operator.failed_at = self._gauge.operator.failed_at = None
         self._restart(anchor, None)
 

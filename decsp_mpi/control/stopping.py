@@ -123,10 +123,7 @@ class Stopping(Part):
         if blown_up or not found.figures.is_finite:
             if self._guarded and now and not final:
                 return None
-            failed_at = (
-                self._gauge.operator.failed_at if node.operator.failed_at is None else node.operator.failed_at
-            )
-            return Stop("diverged", diagnosis.likely_cause(node, node.start, failed_at))
+            return Stop("diverged", diagnosis.likely_cause(node, node.start, self._gauge.failed_at))
 
         reading, (then, residual, _) = self._monitor.reading, self.memory.checked
         judged = reading._replace(error=0) if self._is_flat() else reading

@@ -88,7 +88,7 @@ def local_data(
             chosen = DataOptions("in-memory data", **options)
             refuse_unused(chosen, "in-memory", "local_data")
         _require_agreement(world, chosen, "in memory", "absent" if row_weights is None else "given")
-        order = world.merge(column_names(features), lambda first, second: first or second)
+        order = world.any_value(column_names(features))
         return _keep_local(world, chosen, open_own, memory.LEAST_FEATURE_BYTES)
 
 

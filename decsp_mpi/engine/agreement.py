@@ -54,5 +54,5 @@ def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str]
         for name, value in parameters.items()
         if roots["problem"].get(name, value) != value and not name.startswith("dim_")  # The set-up refuses.
     ]
-    if unlike := world.merge(unlike, lambda first, second: first or second):
+    if unlike := world.any_value(unlike):
         warn(f"{'; '.join(unlike)}. The run solves the mean of these different problems")

@@ -96,7 +96,7 @@ class History:
         own = len(self._known_losses), self._rows[-1]["round"] if self._rows else -1, len(self._rows)
         latest, holder = world.merge((own, world.rank), max)
         notes: Any = self.losses, self._known_losses, self._rows, time.monotonic() - self._last_row_time
-        notes = world.merge(notes if world.rank == holder else None, lambda first, second: first or second)
+        notes = world.any_value(notes if world.rank == holder else None)
         losses, known, rows, seconds = notes
 
         since = self._since_last_row if own == latest else dict.fromkeys(self._since_last_row, 0.0)

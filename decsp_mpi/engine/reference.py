@@ -19,10 +19,8 @@ from decsp_mpi.settings import Settings
 
 def find_reference(
     world: World, problem: Problem, settings: Settings, solve: Callable[[Settings], Result]
-) -> np.ndarray | None:
+) -> np.ndarray:
     source = settings.reference
-    if source is None:
-        return None
     world.purpose = "reference"
     if not (isinstance(source, str) and source == "solve"):
         return world.on_root(lambda: _given(source, problem.size))

@@ -26,7 +26,7 @@ def run_surviving(job: Job) -> Result:
         size, failure = world.size, None
         try:
             # A rank may have died while the outcome was on its way.
-            outcome = world.merge(outcome, lambda first, second: first or second) or next_leg(job)
+            outcome = world.any_value(outcome) or next_leg(job)
         except InputError as error:
             outcome = error
         except world.mpi.Exception as error:

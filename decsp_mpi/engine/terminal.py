@@ -7,6 +7,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from decsp_mpi.engine.observer import Observer, Progress
+from decsp_mpi.results.text import printable
 
 if TYPE_CHECKING:
     from decsp_mpi.network.world import World
@@ -119,5 +120,4 @@ def _listed(values: dict[str, Any]) -> str:
 
 def table(title: str, rows: dict[str, str]) -> str:
     lines = [title, *(f"  {name:<10} {text}" for name, text in rows.items())]
-    # Names come from files, and must not carry escape sequences to a terminal.
-    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+    return "\n".join(map(printable, lines))

@@ -13,9 +13,9 @@ import numpy as np
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.curves import Curve
-from decsp_mpi.figures.files import printable
 from decsp_mpi.methods import METHODS
 from decsp_mpi.results.plotting import MISSING, X_TITLES, Y_TITLES
+from decsp_mpi.results.text import printable
 
 FORMATS = ("png", "svg", "pdf")
 

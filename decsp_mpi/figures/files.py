@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from decsp_mpi.errors import InputError
+from decsp_mpi.results.text import printable
 
 
 def write_whole(path: Path, content: bytes | str) -> None:
@@ -30,10 +31,6 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     csv.writer(text).writerows([_inert(cell) for cell in row] for row in rows)
     return text.getvalue()
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def _inert(cell: object) -> object:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from decsp_mpi.figures.files import printable
+from decsp_mpi.results.text import printable
 
 
 def text(words: str) -> str:

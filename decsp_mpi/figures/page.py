@@ -6,7 +6,7 @@ import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from decsp_mpi.figures.files import printable
+from decsp_mpi.results.text import printable
 
 _VERDICTS = ("holds", "fails", "ties", "open")  # Each has a colour.
 _HEAD = """<!doctype html>

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.graph import NAMED_GRAPHS, Graph, is_named
+from decsp_mpi.network.regraph import metropolis_weights
 
 MOST_NODES = 4096  # The spectrum comes from a dense eigenvalue solve.
 MOST_FILE_BYTES = 512 << 20
@@ -135,8 +136,7 @@ def _read_edges(path: Path, nodes: int) -> np.ndarray:
             raise InputError(f"{where}: the edge {i} {j} already has the weight {W[i, j]:g}")
         W[i, j] = W[j, i] = weight
     if columns == 2:
-        degrees = W.sum(axis=1)
-        W /= 1 + np.maximum.outer(degrees, degrees)
+        return metropolis_weights(np.argwhere(np.triu(W)), nodes)
     return W + np.diag(1 - W.sum(axis=1))
 
 

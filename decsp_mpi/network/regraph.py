@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def surviving_edges(peers: Mapping[int, Sequence[int]]) -> list[list[int]]:
     return sorted([numbers[first], numbers[second]] for first, second in edges)
 
 
-def metropolis_weights(edges: Sequence[Sequence[int]], nodes: int) -> np.ndarray:
+def metropolis_weights(edges: Iterable[Sequence[int]], nodes: int) -> np.ndarray:
     """W_ij = 1 / (1 + the larger degree) on each edge, and W_ii is what its row lacks."""
     joined = np.zeros((nodes, nodes))
     for first, second in edges:

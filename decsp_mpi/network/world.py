@@ -190,6 +190,10 @@ class World:
         """Every rank's `value`, combined along the tree, on every rank."""
         return self.share(self._fold(value, combine))
 
+    def any_value(self, value: T) -> T:
+        """Some rank's `value` that is neither None nor empty, if there is one. All ranks get the same."""
+        return self.merge(value, lambda first, second: first or second)
+
     def gather(self, value: T) -> list[T]:
         """Every rank's `value` on the root, and an empty list elsewhere."""
         values = self._fold({self.rank: value}, lambda first, second: first | second)

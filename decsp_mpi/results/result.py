@@ -17,6 +17,7 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.problems.layout import Layout, Variable, flattened, mapped
 from decsp_mpi.results.plotting import plot_trace
+from decsp_mpi.results.text import printable
 
 FORMAT_VERSION = 2
 _SHOWN_ENTRIES = 6
@@ -99,8 +100,7 @@ class Result:
             f"  {figures.get('message', '')}",
             *(f"  {name:<10} {text}" for name, text in rows.items() if text),
         ]
-        # Texts come from files, and must not carry escape sequences to a terminal.
-        return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+        return "\n".join(map(printable, lines))
 
 
 def _glance(variable: Variable) -> str:
