@@ -25,8 +25,9 @@ fi
 seconds=$((walltime > 2 * margin ? walltime - margin : walltime / 2))
 
 cd "$PBS_O_WORKDIR" || exit
+python=$(command -v python) # Ranks that ssh starts on other hosts have another PATH.
 mpiexec -hostfile "$PBS_NODEFILE" -n "$(wc -l <"$PBS_NODEFILE")" \
-    python -m decsp_mpi run "${run[@]}" --resume --time-limit "$seconds"
+    "$python" -m decsp_mpi run "${run[@]}" --resume --time-limit "$seconds"
 status=$?
 
 if ((status == 75)); then

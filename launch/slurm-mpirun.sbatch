@@ -10,9 +10,12 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+python=$(command -v python) # Ranks that ssh starts on other hosts have another PATH.
+
 # The warning comes to this script, and a shell acts on a signal only while it is in `wait`.
 # It is mpiexec because Intel's mpirun does not pass the signal on. With no count, it fills the allocation.
-mpiexec ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} python -m decsp_mpi run --out "decsp-$SLURM_JOB_ID.h5" --resume "$@" &
+mpiexec ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} \
+    "$python" -m decsp_mpi run --out "decsp-$SLURM_JOB_ID.h5" --resume "$@" &
 launcher=$!
 trap 'kill -USR1 "$launcher"' USR1
 while kill -0 "$launcher" 2>/dev/null; do wait "$launcher"; done

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from decsp_mpi import __version__
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.exits import promise_common_status
+from decsp_mpi.network.exits import take_status_as_deliberate
 from decsp_mpi.network.launcher import launched
 
 COMMANDS = {
@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # Or every rank would start a thread a core.
-    promise_common_status()
+    take_status_as_deliberate()  # All ranks exit together.
     try:
         parser = _parser(words[0] if words else "")
         arguments = parser.parse_args(words or ["--help"])

@@ -22,6 +22,7 @@ from decsp_mpi.data.scaling import fit_means, fit_scale, fit_weights
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.data.survey import Source, Survey, kept_blocks, take_survey
 from decsp_mpi.errors import InputError
+from decsp_mpi.network.entry import enter
 from decsp_mpi.network.world import World
 from decsp_mpi.options import declared
 
@@ -62,7 +63,7 @@ def load_data(source: str | os.PathLike[str], *, comm: Intracomm | None = None, 
 
     `options` are the fields of `DataOptions`, such as `partition="label"` or `scale="standard"`.
     """
-    with World(comm) as world:
+    with enter("load_data", comm) as world:
         with world.sharing_errors():
             chosen = DataOptions(os.fspath(source), **options)
         return load_shard(world, chosen, lambda message: print(message, file=sys.stderr, flush=True))
@@ -83,7 +84,7 @@ def local_data(
         source = in_memory(features, labels, row_weights, order, f"rank {world.rank}'s data")
         return source, LabelBook(chosen.missing)
 
-    with World(comm) as world:
+    with enter("local_data", comm) as world:
         with world.sharing_errors():
             chosen = DataOptions("in-memory data", **options)
             refuse_unused(chosen, "in-memory", "local_data")

@@ -5,17 +5,24 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.world import World
 from decsp_mpi.options import declared
+from decsp_mpi.problems.base import Problem
+from decsp_mpi.prox import Prox, describe
 from decsp_mpi.settings import ROOT_ONLY, Settings
 
 _SETTINGS = sorted(declared(Settings).keys() - declared(Settings, ROOT_ONLY).keys() | {"method"})
 _PROXES = ("prox_x", "prox_y")
-_SHAPES = ("shape_x", "shape_y")
+_SHAPES = ("shape_x", "shape_y", "frozen_arrays")
 _EACH_RANKS_OWN = ("name", "batches")  # in a problem's description
+_PROX_TOLERANCE = 1e-5  # Relative. It allows for single precision, and for a prox that iterates.
+_PROBES = ((0.0, 0.1), (1.0, 0.1), (-1.0, 1.0))  # each a side of the point, and a step
 
 
 def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str], None]) -> None:
@@ -56,3 +63,35 @@ def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str]
     ]
     if unlike := world.any_value(unlike):
         warn(f"{'; '.join(unlike)}. The run solves the mean of these different problems")
+
+
+def require_proxes_agree_at(world: World, problem: Problem, z: np.ndarray) -> None:
+    """The user's own functions have no description, so compare their values around z, which all ranks share.
+
+    A run asks this at its start and at its answer. A difference that shows at neither does no harm.
+    """
+    proxes = problem.prox_x, problem.prox_y if problem.dim_y else None
+    if not world.any(None in map(describe, proxes)) or not np.isfinite(z).all():
+        return
+    own = np.array([_prox_values(prox, part) for prox, part in zip(proxes, problem.split(z), strict=True)])
+    roots = world.broadcast(own.copy())
+    with world.sharing_errors():
+        for name, values, expected in zip(_PROXES, own, roots, strict=True):
+            if (np.abs(values - expected) > _PROX_TOLERANCE * (1 + np.abs(expected))).any():
+                raise InputError(
+                    f"all ranks need the same constraints and penalties, but {name} gives other values on "
+                    f"rank {world.rank} than on rank 0. Give every rank those of the whole problem"
+                )
+
+
+def _prox_values(prox: Prox | None, z: np.ndarray) -> np.ndarray:
+    """A random projection of the value at each probe, in units of the probe's distance. NaN if it fails."""
+    rng, values = np.random.default_rng(0), np.full(len(_PROBES), np.nan)
+    with np.errstate(all="ignore"):
+        away = (np.abs(z) + (np.abs(z).mean() if z.any() else 1.0)) * rng.uniform(0.25, 0.5, z.size)
+        direction = rng.normal(size=z.size) / (np.linalg.norm(away) or 1.0)
+        for i, (side, step) in enumerate(_PROBES):
+            with suppress(ArithmeticError, ValueError):  # The run may never go there.
+                point = z + side * away
+                values[i] = direction @ np.ravel(point if prox is None else prox(point, step))
+    return values

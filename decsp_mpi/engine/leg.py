@@ -11,7 +11,7 @@ from typing import Any
 
 from decsp_mpi.control.parts import Watcher
 from decsp_mpi.engine import record
-from decsp_mpi.engine.agreement import require_agreement
+from decsp_mpi.engine.agreement import require_agreement, require_proxes_agree_at
 from decsp_mpi.engine.alarms import Signals
 from decsp_mpi.engine.callback import Callback, Function
 from decsp_mpi.engine.history import History
@@ -68,6 +68,7 @@ def run_leg(job: Job) -> Result:
         if earlier is not None and world.is_root:
             record.require_same_config(earlier, config)
     require_agreement(world, config, observer.warned)
+    problem.adopt_constants(world.share)
     if is_first:
         store.require_space(problem.size)
 
@@ -83,6 +84,7 @@ def run_leg(job: Job) -> Result:
         stack.enter_context(job.watchdog.watching(exchange))
         state = store.load_state() if earlier else None
         node = build_node(exchange, problem, method, settings, adaptive, state)
+        require_proxes_agree_at(world, problem, node.start)
         identity = record.identity(node) if settings.out is not None else {}
         with world.sharing_errors():
             if earlier and state:

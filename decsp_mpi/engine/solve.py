@@ -17,7 +17,8 @@ from decsp_mpi.engine.observer import Observer
 from decsp_mpi.engine.terminal import Terminal, named
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
-from decsp_mpi.network import tolerance
+from decsp_mpi.network import exits, tolerance
+from decsp_mpi.network.entry import enter
 from decsp_mpi.network.watchdog import Watchdog
 from decsp_mpi.network.world import World
 from decsp_mpi.problems.base import Problem
@@ -52,14 +53,23 @@ def solve(
     """
     _OPTIONS.bind(**options)  # A misspelt option is a TypeError, on this rank alone.
     started = time.monotonic()
-    with World(comm) as world:
-        with world.sharing_errors():
-            settings = Settings(**options)
-            if not (callback is None or callable(callback)):
-                raise InputError(f"the callback must be a function, not a {type(callback).__name__}")
+    try:
+        settings, refusal = Settings(**options), None
+    except InputError as error:
+        settings, refusal = Settings(), error
+    # A rank may spend any time on its data, so the default timeout begins only when all have come.
+    with enter("solve", comm, settings.hang_timeout if "hang_timeout" in options else 0.0) as world:
         observer = Terminal(world, quiet=False) if progress else Observer()
         with Store(world, settings) as store:
-            result = run(world, problem, method, settings, store, store.claim(), observer, started, callback)
+            with Watchdog(world, settings.hang_timeout):
+                with world.sharing_errors():
+                    if refusal:
+                        raise refusal
+                    if not (callback is None or callable(callback)):
+                        raise InputError(f"the callback must be a function, not a {type(callback).__name__}")
+                earlier = store.claim()
+            result = run(world, problem, method, settings, store, earlier, observer, started, callback)
+        exits.take_status_as_deliberate()
         if world.is_root and result.stop_reason in ("stalled", "diverged"):
             observer.warned(f"{result.method} {result.stop_reason}: {result.message}")
         return result
@@ -88,10 +98,10 @@ def run(
         stack.callback(observer.clear)
         if settings.out is not None:  # With no file to save to, a signal keeps its usual meaning.
             stack.enter_context(Signals.catching(signal.SIGUSR1))
+        watchdog = stack.enter_context(Watchdog(world, settings.hang_timeout))
         survive = world.any(settings.survive)
         with world.sharing_errors():
             _require_fit(problem, world, survive and earlier is None)
-        watchdog = stack.enter_context(Watchdog(world, settings.hang_timeout))
         job = Job(
             world,
             problem,

@@ -9,6 +9,7 @@ import numpy as np
 from decsp_mpi.control.gauge import STEERING
 from decsp_mpi.control.part import Stop
 from decsp_mpi.control.parts import Control
+from decsp_mpi.engine.agreement import require_proxes_agree_at
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
 from decsp_mpi.results.result import Result, plain
@@ -25,6 +26,7 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
     nodes = list(world.collect((method.z, node.graph.peers, exchange.traffic(), own_control)))
     average = _average([one[0] for one in nodes]) if world.is_root and exchange.rounds else method.z.copy()
     world.broadcast(monitor.pinned(average) if world.is_root else average)
+    require_proxes_agree_at(world, node.problem, average)
     with np.errstate(all="ignore"):
         quality = _objective(node, average) | node.problem.summary_figures(average, world.mean)
     if not world.is_root:

@@ -9,7 +9,7 @@ from decsp_mpi.engine.leg import Job, run_leg
 from decsp_mpi.engine.shares import remember_rows, survivors_share
 from decsp_mpi.engine.terminal import named
 from decsp_mpi.errors import InputError
-from decsp_mpi.network import tolerance, vigil
+from decsp_mpi.network import absence, tolerance, vigil
 from decsp_mpi.results.result import Result
 
 Outcome = Result | InputError
@@ -18,6 +18,7 @@ Outcome = Result | InputError
 def run_surviving(job: Job) -> Result:
     world = job.world
     tolerance.finalize_alone(world.mpi)
+    absence.revoke_channels()
     vigil.allow_deaths()
     outcome: Outcome | None = None
     next_leg: Callable[[Job], Result] = _first_leg

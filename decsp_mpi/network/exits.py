@@ -6,6 +6,7 @@ import atexit
 import builtins
 import faulthandler
 import functools
+import math
 import os
 import sys
 import threading
@@ -15,8 +16,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from decsp_mpi.network import absence, tolerance
 from decsp_mpi.network.launcher import launched
-from decsp_mpi.network.tolerance import interrupt_job
 
 _SECONDS_FOR_THE_OTHERS = 5.0
 
@@ -25,7 +26,12 @@ _SECONDS_FOR_THE_OTHERS = 5.0
 class _Process:
     report: Callable[[BaseException], NoReturn] | None = None
     status: object = None  # what `sys.exit` has ended the program with
-    leaves_with_all: bool = False
+    status_is_deliberate: bool = False
+    finalize_hook: int | None = None  # the key of an attribute of `COMM_SELF`
+
+    @property
+    def failing_status(self) -> int:
+        return self.status if isinstance(self.status, int) and self.status else 1
 
 
 _this = _Process()
@@ -43,9 +49,16 @@ def report_failures_to(report: Callable[[BaseException], NoReturn]) -> None:
     _this.report = report
 
 
-def promise_common_status() -> None:
-    """All ranks will exit together, so a status other than 0 leaves none waiting."""
-    _this.leaves_with_all = True
+def take_status_as_deliberate() -> None:
+    """From now on, an exit with a number ends the job only if a rank waits for this one in a call of ours."""
+    _this.status_is_deliberate = True
+
+
+def listen_before_finalizing(mpi: Any) -> None:
+    """MPI deletes the attributes of `COMM_SELF` first of all, so this works if the user finalizes, too."""
+    if _this.finalize_hook is None:
+        _this.finalize_hook = mpi.Comm.Create_keyval(delete_fn=lambda *_: _end_job_if_awaited(mpi))
+        mpi.COMM_SELF.Set_attr(_this.finalize_hook, True)
 
 
 def flush_output() -> None:
@@ -64,22 +77,54 @@ def guard_exit() -> None:
 
 
 def _leave() -> None:
-    """Finalizing MPI waits for all ranks. If they do not come, leave without it: the launcher then acts."""
     mpi = sys.modules.get("mpi4py.MPI")
-    raised = hasattr(sys, "last_value") and not hasattr(sys, "ps1")  # Python sets it before any hook runs.
-    if not (raised or (_this.status not in (None, 0) and not _this.leaves_with_all)):
+    if not (mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1):
         return
-    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
-        flush_output()
-        interrupt_job(mpi)
-        with open(os.devnull, "w") as nowhere:
-            if mpi.get_vendor()[0] != "Open MPI" and not _all_are_leaving(mpi):
-                # After a plain exit, MPICH's launcher now and then reports 0 (MPICH issue 7057).
-                mpi.COMM_WORLD.Abort(_this.status if isinstance(_this.status, int) and _this.status else 1)
-            # The one timer that needs neither a new Python thread nor the interpreter's lock.
-            faulthandler.dump_traceback_later(_SECONDS_FOR_THE_OTHERS, exit=True, file=nowhere)
-            mpi.Finalize()
-            faulthandler.cancel_dump_traceback_later()
+    raised = hasattr(sys, "last_value") and not hasattr(sys, "ps1")  # Python sets it before any hook runs.
+    is_deliberate = _this.status_is_deliberate and isinstance(_this.status, int)
+    if raised or not (_this.status in (None, 0) or is_deliberate):
+        _leave_after_failure(mpi)
+    elif _this.finalize_hook is not None:  # mpi4py finalizes only when Python can run no more.
+        mpi.COMM_SELF.Delete_attr(_this.finalize_hook)
+
+
+def _leave_after_failure(mpi: Any) -> None:
+    """Finalizing MPI waits for all ranks. If they do not come, leave without it: the launcher then acts."""
+    flush_output()
+    _interrupt_job(mpi)
+    with open(os.devnull, "w") as nowhere:
+        if mpi.get_vendor()[0] != "Open MPI" and not _all_are_leaving(mpi):
+            # After a plain exit, MPICH's launcher now and then reports 0 (MPICH issue 7057).
+            mpi.COMM_WORLD.Abort(_this.failing_status)
+        # The one timer that needs neither a new Python thread nor the interpreter's lock.
+        faulthandler.dump_traceback_later(_SECONDS_FOR_THE_OTHERS, exit=True, file=nowhere)
+        mpi.Finalize()
+        faulthandler.cancel_dump_traceback_later()
+
+
+def _end_job_if_awaited(mpi: Any) -> None:
+    flush_output()
+    # `python -m mpi4py` may be about to abort the job, and must get its turn.
+    seconds = _SECONDS_FOR_THE_OTHERS if "mpi4py.run" in sys.modules else math.inf
+    if (waiting := absence.find_waiting_rank(mpi, seconds)) is None:
+        return
+    status = f" with status {_this.status}" if isinstance(_this.status, int) else ""
+    print(
+        f"Rank {mpi.COMM_WORLD.rank} has ended{status} while rank {waiting} waits for it, which ends the "
+        "job. Every rank has to call solve, load_data and local_data alike.",
+        file=sys.stderr,
+        flush=True,
+    )
+    if tolerance.is_on(mpi):
+        _interrupt_job(mpi)
+        tolerance.leave_job(mpi)
+    tolerance.abort_job(mpi, _this.failing_status)
+
+
+def _interrupt_job(mpi: Any) -> None:
+    if tolerance.is_on(mpi):
+        absence.revoke_channels()
+        tolerance.interrupt_job(mpi)
 
 
 def _all_are_leaving(mpi: Any) -> bool:

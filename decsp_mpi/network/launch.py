@@ -29,6 +29,15 @@ _LOG, _STATUS = "log", "status"
 _PIPE_BYTES = 1 << 20  # the most that a pipe can hold
 # What a launcher has told this process about its own job would mislead the new one.
 _OWN_JOB_VARIABLES = ("OMPI_COMM_WORLD_", "OMPI_UNIVERSE_SIZE", "PMI_", "PMIX_", "PRTE_LAUNCHED")
+# In a scheduler's allocation, Open MPI 5, Open MPI 4 and MPICH would start ranks only on its hosts.
+_IGNORING_SCHEDULERS = {
+    "PRTE_MCA_ras": "^slurm,pbs,lsf,gridengine",
+    "PRTE_MCA_plm": "ssh",
+    "OMPI_MCA_ras": "^slurm,tm,lsf,gridengine",
+    "OMPI_MCA_plm": "rsh",
+    "HYDRA_RMK": "user",
+    "HYDRA_LAUNCHER": "fork",
+}
 
 
 class RankTraceback(Exception):
@@ -110,6 +119,7 @@ def _environment(folder: Path, segments: Path) -> dict[str, str]:
     return (
         scratch
         | tolerance.VARIABLES
+        | _IGNORING_SCHEDULERS
         | {
             name: value
             for name, value in jobs.job_environment({rank.MARK: "1"}).items()
@@ -125,7 +135,7 @@ def _dismiss(process: subprocess.Popen[bytes]) -> None:
 
 def _outcome(folder: Path) -> Any:
     if vigil.has_fatal_death(folder):  # first, since it makes the other ranks fail
-        raise _crash("", (folder / _LOG).read_text(errors="replace"))
+        raise _crash(folder, "", (folder / _LOG).read_text(errors="replace"))
     if (folder / rank.FAILURE).exists():
         packed, summary, report = pickle.loads((folder / rank.FAILURE).read_bytes())
         try:
@@ -137,17 +147,15 @@ def _outcome(folder: Path) -> Any:
         raise RuntimeError("the launcher could not be started, or was ended from outside")
     status, said = int((folder / _STATUS).read_text()), (folder / _LOG).read_text(errors="replace")
     if status or not (folder / rank.VALUE).exists():
-        raise _crash(f"status {status} and ", said)
+        raise _crash(folder, f"status {status} and ", said)
     print(said, end="", file=sys.stderr)
     with (folder / rank.VALUE).open("rb") as file:
         return pickle.load(file)
 
 
-def _crash(status: str, said: str) -> RuntimeError:
-    return RuntimeError(
-        f"the job ended with {status}no exception: a rank crashed, hung or was killed, or "
-        f"MPI cannot start here, which `decsp doctor` checks.\n{said}".strip()
-    )
+def _crash(folder: Path, status: str, said: str) -> RuntimeError:
+    cause = vigil.describe_first_death(folder) or "MPI may not start here, which `decsp doctor` checks"
+    return RuntimeError(f"the job ended with {status}no exception: {cause}.\n{said}".strip())
 
 
 class _Output:

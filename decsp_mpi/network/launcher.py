@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
-import warnings
 from contextlib import suppress
 from types import ModuleType
 
@@ -15,6 +15,7 @@ _SIZE_AND_RANK_VARIABLES = (
     ("PMI_SIZE", "PMI_RANK"),
 )
 _SLURM_VARIABLES = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+_THREAD_LEVELS = ("single", "funneled", "serialized", "multiple")
 
 
 def launched() -> tuple[int, int]:
@@ -29,7 +30,7 @@ def launched() -> tuple[int, int]:
 
 def start_mpi() -> ModuleType:
     """The initialized `mpi4py.MPI` module."""
-    mpi = _load_mpi()
+    mpi = load_mpi()
     if not mpi.Is_initialized():
         _initialize(mpi)
     processes, _ = launched()
@@ -44,7 +45,7 @@ def start_mpi() -> ModuleType:
 
 def library_name() -> str:
     """The MPI library, such as `Open MPI 5.0.11`. It does not start MPI."""
-    name, version = _load_mpi().get_vendor()
+    name, version = load_mpi().get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
 
 
@@ -58,18 +59,31 @@ def loaded_library(prefix: str) -> str:
 
 
 def _initialize(mpi: ModuleType) -> None:
-    hidden = {}
+    level, hidden = getattr(mpi, f"THREAD_{_thread_level().upper()}"), {}
     if mpi.get_vendor()[0] == "MPICH" and "pmix" not in mpi.Get_library_version().lower():
         # It aborts at the sight of a PMIx launcher. If it starts alone instead, we can say what is wrong.
         names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_"))]
         hidden = {name: os.environ.pop(name) for name in names}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "suspicious MPI")  # Every rank would warn, before our one error.
-        mpi.Init_thread(mpi.THREAD_FUNNELED)  # Only one thread calls MPI, so it needs no locks.
+    # Through ctypes, because mpi4py would hold the interpreter's lock while it waits for the other ranks, and
+    # no thread could time that wait. The process's own symbols come first, as a profiler may have put one in.
+    libraries = (ctypes.CDLL(file) for file in (None, mpi.__file__))
+    start = next(library.MPI_Init_thread for library in libraries if hasattr(library, "MPI_Init_thread"))
+    start(None, None, level, ctypes.byref(ctypes.c_int()))
     os.environ.update(hidden)
+    for comm in (mpi.COMM_SELF, mpi.COMM_WORLD):
+        comm.Set_errhandler(mpi.ERRORS_RETURN)  # As mpi4py does, so that an error is an exception.
 
 
-def _load_mpi() -> ModuleType:
+def _thread_level() -> str:
+    """What the user has asked of mpi4py. We call MPI from one thread, so by default it needs no locks."""
+    asked = os.environ.get("MPI4PY_RC_THREAD_LEVEL") or vars(sys.modules["mpi4py"].rc).get("thread_level")
+    if (level := str(asked or "funneled").lower()) not in _THREAD_LEVELS:
+        raise InputError(f"MPI4PY_RC_THREAD_LEVEL is {asked!r}; set it to one of {', '.join(_THREAD_LEVELS)}")
+    return level
+
+
+def load_mpi() -> ModuleType:
+    """The `mpi4py.MPI` module. It does not start MPI."""
     if "mpi4py.MPI" not in sys.modules:
         import mpi4py
 

@@ -12,6 +12,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
+from typing import NoReturn
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.launcher import library_name
@@ -21,6 +22,8 @@ VARIABLES = dict.fromkeys(
     ("OMPI_MCA_mpi_ft_enable", "PRTE_MCA_state_base_recoverable", "PRTE_MCA_state_base_notify_errors"), "1"
 )
 _SECONDS_TO_SPREAD = 0.3  # for a revocation, which travels only while its sender is inside MPI
+_SECONDS_TO_PRINT = 0.5  # At an abort, MPICH's launcher drops the output that it has not yet passed on.
+_LAUNCHER = os.getppid()  # Taken now, since a rank of `launch` goes on in a fork.
 
 
 def is_on(mpi: ModuleType) -> bool:
@@ -50,13 +53,22 @@ def interrupt_job(mpi: ModuleType) -> None:
             time.sleep(0.001)
 
 
-def leave_job(mpi: ModuleType) -> None:
-    """Exit with 1, without a call of MPI. If mpirun is on this host, it ends the ranks that cannot notice."""
-    parent = os.getppid()
+def leave_job(mpi: ModuleType) -> NoReturn:
+    """Fail at once, from any thread. If mpirun is on this host, it ends the ranks that cannot notice."""
+    if mpi.get_vendor()[0] != "Open MPI":
+        # After a plain exit, MPICH's launcher now and then lets the other ranks run on.
+        if mpi.Is_initialized():
+            abort_job(mpi, 1)
+        os.kill(os.getpid(), signal.SIGKILL)
     with suppress(OSError):
-        if is_on(mpi) and Path(f"/proc/{parent}/comm").read_text() == "prterun\n":
-            os.kill(parent, signal.SIGTERM)
+        if is_on(mpi) and Path(f"/proc/{_LAUNCHER}/comm").read_text() == "prterun\n":
+            os.kill(_LAUNCHER, signal.SIGTERM)
     os._exit(1)
+
+
+def abort_job(mpi: ModuleType, status: int) -> None:
+    time.sleep(_SECONDS_TO_PRINT)
+    mpi.COMM_WORLD.Abort(status)
 
 
 def _switch(mpi: ModuleType, name: str) -> ctypes.c_bool:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.tensors import as_array
+from decsp_mpi.problems.jax_batches import CompiledByBatch
 from decsp_mpi.problems.layout import FormError, Variable, arrays_in, mapped, real_array
 from decsp_mpi.problems.shaped import one_number
 
@@ -18,7 +19,10 @@ Loss = Callable[[Variable, Variable, Any], Any]
 
 
 class Autodiff(ABC):
-    """`loss` gets x and y as the library's arrays, with the shapes and the precision of x0 and y0."""
+    """`loss` gets x and y as the library's arrays, with the shapes and the precision of x0 and y0.
+
+    To the rest of the package, a named tuple is a dict of its fields.
+    """
 
     library: str  # its module, and the extra that installs it
 
@@ -32,8 +36,15 @@ class Autodiff(ABC):
             ) from error
         if not callable(loss):
             raise InputError("`loss` must be a function loss(x, y, batch) that returns a scalar")
-        self._loss = loss
-        self.x0, self.y0 = self._start(x0, "x0"), self._start(np.zeros(0) if y0 is None else y0, "y0")
+        y0 = np.zeros(0) if y0 is None else y0
+        self._user_loss, self._forms = loss, (_form(x0), _form(y0))
+        x0, y0 = _as_dicts(x0), _as_dicts(y0)
+        self.x0, self.y0 = self._start(x0, "x0"), self._start(y0, "y0")
+        self.frozen = mapped(self._is_frozen, x0), mapped(self._is_frozen, y0)  # a flag for each array
+        sizes = map(np.size, arrays_in(self.x0) + arrays_in(self.y0))
+        flags = arrays_in(self.frozen[0]) + arrays_in(self.frozen[1])
+        if any(flags) and all(flag or not size for flag, size in zip(flags, sizes, strict=True)):
+            raise InputError("every parameter has requires_grad=False, so there is nothing to solve for")
 
     @abstractmethod
     def gradient(self, x: Variable, y: Variable, batch: Any) -> tuple[Variable, Variable]: ...
@@ -43,6 +54,20 @@ class Autodiff(ABC):
 
     @abstractmethod
     def _default_type(self) -> Any: ...
+
+    def with_frozen(self, x: Variable, y: Variable) -> tuple[Variable, Variable]:
+        """With the start's values in the frozen arrays."""
+
+        def choose(values: np.ndarray, start: np.ndarray, is_frozen: bool) -> np.ndarray:
+            return start.astype(np.asarray(values).dtype) if is_frozen else values
+
+        return mapped(choose, x, self.x0, self.frozen[0]), mapped(choose, y, self.y0, self.frozen[1])
+
+    def _is_frozen(self, start: Any) -> bool:
+        return False
+
+    def _loss(self, x: Variable, y: Variable, batch: Any) -> Any:
+        return self._user_loss(self._forms[0](x), self._forms[1](y), batch)
 
     def _start(self, start: Variable, name: str) -> Variable:
         def floats(value: Any) -> np.ndarray:
@@ -80,7 +105,7 @@ class Torch(Autodiff):
                     "the loss must be a tensor that is computed from x and y. Do not call item(), detach() "
                     "or NumPy on the way, and use a module through torch.func.functional_call"
                 )
-            inputs = [*arrays_in(x), *arrays_in(y)]
+            inputs = [tensor for tensor in (*arrays_in(x), *arrays_in(y)) if tensor.requires_grad]
             loss.backward(inputs=inputs)
         if all(tensor.grad is None for tensor in inputs):
             raise FormError(
@@ -94,10 +119,15 @@ class Torch(Autodiff):
             return one_number(self._loss(x, y, batch), "the loss")
 
     def _tensors(self, x: Variable, y: Variable) -> list[Variable]:
-        def tensor(values: np.ndarray) -> Any:
-            return self._module.from_numpy(values).requires_grad_()
+        def tensor(values: np.ndarray, is_frozen: bool) -> Any:
+            return self._module.from_numpy(values).requires_grad_(not is_frozen)
 
-        return [mapped(tensor, one) for one in self._typed(x, y)]
+        typed = self._typed(*self.with_frozen(x, y))
+        return [mapped(tensor, one, frozen) for one, frozen in zip(typed, self.frozen, strict=True)]
+
+    def _is_frozen(self, start: Any) -> bool:
+        """A plain tensor needs no gradient either, but it is only a start."""
+        return isinstance(start, self._module.nn.Parameter) and not start.requires_grad
 
     def _gradient_of(self, tensor: Any) -> np.ndarray:
         return as_array(self._module.zeros_like(tensor) if tensor.grad is None else tensor.grad)
@@ -114,9 +144,9 @@ class Jax(Autodiff):
         jax = self._module
         self._cpu = jax.devices("cpu")[0]
         both = jax.value_and_grad(self._scalar_loss, argnums=(0, 1))
-        # Fastest first: compiled once; compiled for each batch, whose number may then index anything; and
+        # Fastest first: compiled once; traced for each batch, whose number may then index anything; and
         # as written, which may branch on x. A way is dropped when the loss cannot be traced in it.
-        for_each_batch = [] if is_stream else [jax.jit(both, static_argnums=2)]
+        for_each_batch = [] if is_stream else [CompiledByBatch(jax, both)]
         self._ways = [jax.jit(both), *for_each_batch, both]
 
     def gradient(self, x: Variable, y: Variable, batch: Any) -> tuple[Variable, Variable]:
@@ -131,7 +161,7 @@ class Jax(Autodiff):
             while len(self._ways) > 1:
                 try:
                     return self._ways[0](*self._typed(x, y), batch)
-                except (TypeError, IndexError):  # JAX's errors about tracers are of these kinds.
+                except Exception:  # A tracer can cause any error. A true one comes again in the last way.
                     del self._ways[0]
             return self._ways[0](*self._typed(x, y), batch)
 
@@ -144,3 +174,24 @@ class Jax(Autodiff):
 
     def _default_type(self) -> Any:
         return self._module.dtypes.canonicalize_dtype(np.float64)
+
+
+def _is_named_tuple(variable: Variable) -> bool:
+    return isinstance(variable, tuple) and hasattr(variable, "_asdict")
+
+
+def _as_dicts(variable: Variable) -> Variable:
+    variable = variable._asdict() if _is_named_tuple(variable) else variable
+    if isinstance(variable, Mapping):
+        return {key: _as_dicts(part) for key, part in variable.items()}
+    return variable
+
+
+def _form(variable: Variable) -> Callable[[Variable], Variable]:
+    """The inverse of `_as_dicts`, for variables like this one."""
+    make = type(variable) if _is_named_tuple(variable) else dict
+    fields = variable._asdict() if _is_named_tuple(variable) else variable
+    if not isinstance(fields, Mapping):
+        return lambda array: array
+    forms = {key: _form(part) for key, part in fields.items()}
+    return lambda parts: make(**{key: form(parts[key]) for key, form in forms.items()})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from decsp_mpi.kernels.interface import Operator
 from decsp_mpi.options import Pair
 from decsp_mpi.problems import autodiff
 from decsp_mpi.problems.constants import Constants, LocalCurvature
-from decsp_mpi.problems.layout import Dim, FormError, Layout, Variable, mapped
+from decsp_mpi.problems.layout import Dim, FormError, Layout, Variable, arrays_in, mapped
 from decsp_mpi.problems.linearization import Hessians
 from decsp_mpi.problems.shaped import ShapedProx, flat_gradient, flat_prox, one_number
 from decsp_mpi.prox import Prox
@@ -99,13 +100,14 @@ class Problem:
 
         x0 and y0 are the start: each a tensor, or a dict of tensors. The loss gets x and y as CPU tensors of
         their shapes and dtypes. Without y0, y is empty. The `options` are those of `Problem`.
+        An `nn.Parameter` with `requires_grad=False` keeps its value.
         """
-        return _from_loss(autodiff.Torch(loss, x0, y0), options)
+        return _FromLoss(autodiff.Torch(loss, x0, y0), options)
 
     @staticmethod
     def from_jax(loss: autodiff.Loss, x0: Variable, y0: Variable = None, **options: Any) -> Problem:
         """As `from_torch`, for a pure function of JAX arrays. It is compiled where JAX can trace it."""
-        return _from_loss(autodiff.Jax(loss, x0, y0, options.get("sampler") is not None), options)
+        return _FromLoss(autodiff.Jax(loss, x0, y0, options.get("sampler") is not None), options)
 
     @property
     def size(self) -> int:
@@ -126,6 +128,9 @@ class Problem:
         """z, from each part in its own form, as a flat vector, or as one number for all its entries."""
         y = 0.0 if y is None and not self.dim_y else y
         return np.concatenate([_point("x", x, self.layouts[0]), _point("y", y, self.layouts[1])])
+
+    def adopt_constants(self, share: Callable[[Any], Any]) -> None:
+        """Before a run. `share(value)` gives rank 0's value, and all ranks must call it alike."""
 
     def objective_at(self, z: np.ndarray) -> float:
         assert self.objective is not None
@@ -214,14 +219,29 @@ class BuiltIn(Problem):
         return ""
 
 
-def _from_loss(loss: autodiff.Autodiff, options: dict[str, Any]) -> Problem:
-    def objective(x: Variable, y: Variable) -> float:
-        return float(np.mean([loss.value(x, y, batch) for batch in range(problem.batches)]))
+class _FromLoss(Problem):
+    """A frozen array has its entries in z, but neither the loss nor the answer reads them."""
 
-    own: dict[str, Any] = {"name": loss.library, "objective": None if options.get("sampler") else objective}
-    dim_x, dim_y = mapped(np.shape, loss.x0), mapped(np.shape, loss.y0)
-    problem = Problem(loss.gradient, dim_x, dim_y, x0=loss.x0, y0=loss.y0, **own | options)
-    return problem
+    def __init__(self, loss: autodiff.Autodiff, options: dict[str, Any]) -> None:
+        self._loss = loss
+        self._frozen = [i for i, flag in enumerate(chain(*map(arrays_in, loss.frozen))) if flag]
+        objective = None if options.get("sampler") else self._mean_loss
+        own: dict[str, Any] = {"name": loss.library, "objective": objective}
+        dim_x, dim_y = mapped(np.shape, loss.x0), mapped(np.shape, loss.y0)
+        super().__init__(loss.gradient, dim_x, dim_y, x0=loss.x0, y0=loss.y0, **own | options)
+
+    def unflatten(self, z: np.ndarray) -> tuple[Variable, Variable]:
+        return self._loss.with_frozen(*super().unflatten(z))
+
+    def adopt_constants(self, share: Callable[[Any], Any]) -> None:
+        if self._frozen:  # As for the start, since each rank may have drawn its own.
+            self._loss.x0, self._loss.y0 = share((self._loss.x0, self._loss.y0))
+
+    def description(self) -> dict[str, Any]:
+        return super().description() | ({"frozen_arrays": self._frozen} if self._frozen else {})
+
+    def _mean_loss(self, x: Variable, y: Variable) -> float:
+        return float(np.mean([self._loss.value(x, y, batch) for batch in range(self.batches)]))
 
 
 def _with_empty_y(gradient: Callable[..., Any], x: Variable, y: Variable, batch: Any) -> Any:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from decsp_mpi.network.jobs import finish_job, start_job
+from decsp_mpi.network.jobs import finish_job, run_job, start_job
 from tests.cluster.support import hosts_or_skip
 from tests.commands import ENVIRONMENT
 from tests.scripts import run_python
@@ -14,7 +14,7 @@ from tests.scripts import run_python
 pytestmark = pytest.mark.launches
 
 START = """
-import sys, time, decsp_mpi
+import sys, time, decsp_mpi.engine.solve
 from mpi4py import MPI
 rank = MPI.COMM_WORLD.rank
 
@@ -51,6 +51,47 @@ CASES = {
         0,
         "went on",
     ),
+    "reports long after the others have a status": (
+        "solve(); rank or (time.sleep(7), print('reported')); sys.exit(75)",
+        75,
+        "reported",
+    ),
+    "a status, while another rank takes any message": (
+        "solve(); rank and sys.exit(75); time.sleep(2); print('stray:', MPI.COMM_WORLD.Iprobe())",
+        75,
+        "stray: False",
+    ),
+    "a status between two solves": (
+        "solve(); rank and sys.exit(3); solve()",
+        3,
+        "Rank 1 has ended with status 3 while rank 0 waits",
+    ),
+    "a message after a solve": (
+        "solve(); rank and sys.exit('no disk'); MPI.COMM_WORLD.Barrier()",
+        None,
+        "no disk",
+    ),
+    "a status before any solve": (
+        "print('ran'); rank and sys.exit(3); MPI.COMM_WORLD.Barrier()",
+        None,
+        "ran",
+    ),
+    "raises SystemExit": (
+        "if rank: raise SystemExit(3)\nsolve(hang_timeout=1)",
+        None,
+        "Rank 0 on .* has waited in vain for rank 1 to call solve.* Every rank has to call it",
+    ),
+    "solves on one rank, after loading on all": (
+        "decsp_mpi.load_data('synthetic:20x2'); rank or solve(comm=MPI.COMM_WORLD)",
+        None,
+        "Rank 1 has ended while rank 0 waits",
+    ),
+    "one rank is late": (
+        "time.sleep(8 * rank); print(solve().stop_reason)",
+        0,
+        "(?s)Rank 0 on .* to call solve, and goes on waiting.*converged",
+    ),
+    "one rank finalizes by itself": ("solve(); rank and MPI.Finalize(); print('done')", 0, "done"),
     "slow set-up": (SLOW, 0, "rounds: 5"),
     "endless gradient": ("solve(endless, hang_timeout=1)", None, "Rank 1 on .* hangs"),
 }
@@ -88,3 +129,19 @@ def test_the_import_starts_no_mpi_and_leaves_a_lone_process_as_it_was():
     script = "import sys; before = sys.exit, sys.excepthook; from decsp_mpi import launch\n"
     script += "print(before == (sys.exit, sys.excepthook), {'mpi4py.MPI', 'numpy'} & sys.modules.keys())"
     assert run_python("-c", script).stdout == "True set()\n"
+
+
+def test_the_timeout_covers_the_start_of_mpi():
+    script = "import time, decsp_mpi as d; from decsp_mpi.network.launcher import launched\n"
+    script += "time.sleep(80 * launched()[1]); d.solve(d.Problem(lambda x, y, _: x, 1, 0), hang_timeout=1)"
+    job = run_job(2, ["-c", script], 60, environment=ENVIRONMENT)
+    assert job.returncode and "Every rank has to call it" in job.stderr, job.stderr
+
+
+@pytest.mark.parametrize(("asked", "level"), [("", "FUNNELED"), ("multiple", "MULTIPLE")])
+def test_the_thread_level_is_the_users(asked, level):
+    script = "from decsp_mpi.network.launcher import start_mpi; mpi = start_mpi()\n"
+    script += f"print(mpi.Query_thread() == mpi.THREAD_{level})\n"
+    script += "try: mpi.COMM_WORLD.Send(b'', 5)\nexcept mpi.Exception: print('raises')"
+    environment = {"MPI4PY_RC_THREAD_LEVEL": asked} if asked else {}
+    assert run_python("-c", script, environment=environment).stdout == "True\nraises\n"

@@ -1,6 +1,7 @@
 """The shipped files that need no scheduler to be tried."""
 
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from decsp_mpi import load_result
-from decsp_mpi.network.jobs import job_environment
+from decsp_mpi.network.jobs import find_launcher, job_environment
 from decsp_mpi.network.namespaces import HEAD
 from decsp_mpi.network.slurm import plugin_for
 from tests.cluster.support import foreign_venv, hosts_or_skip
@@ -25,7 +26,13 @@ def run_pbs_template(folder, walltime):
         "    Submit_arguments = -q long -A $(lab) -l select=1:mpip\n\trocs=3 -N * launch/pbs.sh\n"
         "    project = p\n"
     )
-    for name, text in {"qstat": "cat job", "qsub": 'printf "%s\\n" "$@" >submitted'}.items():
+    # As after ssh, the ranks' PATH does not lead to the venv.
+    remote = f'PATH=/usr/bin:/bin exec {shlex.quote(find_launcher())} "$@"'
+    for name, text in {
+        "qstat": "cat job",
+        "qsub": 'printf "%s\\n" "$@" >submitted',
+        "mpiexec": remote,
+    }.items():
         (folder / name).write_text(f"#!/bin/sh\n{text}\n")
         (folder / name).chmod(0o700)
     given = {

@@ -304,6 +304,32 @@ def test_ranks_with_different_constraints_are_refused(solve, comm, usual, other)
         solve(by_hand(comm, prox_y=other if comm.rank == 1 else usual), rounds=1)
 
 
+@pytest.mark.parametrize(
+    ("usual", "other", "rounds"),
+    [
+        (
+            lambda v, step: np.minimum(v, 5),
+            lambda v, step: np.minimum(v, 6),
+            300,
+        ),  # Only the answer shows it.
+        (lambda v, step: v / (1 + step), lambda v, step: v / (1 + 1.01 * step), 10**9),
+        (None, lambda v, step: np.maximum(v, 0), 10**9),
+    ],
+)
+def test_own_proxes_that_differ_are_refused(solve, comm, usual, other, rounds):
+    problem = Problem(lambda x, y, _: (x - 10, -y), 2, 1, prox_x=other if comm.rank == 1 else usual)
+    with pytest.raises(InputError, match="prox_x gives other values on rank 1 than on rank 0"):
+        solve(problem, rounds=rounds, tol=0)
+
+
+def test_own_proxes_may_differ_by_rounding(solve, comm):
+    def clip(v, step):
+        return np.minimum(v, 0.1).astype(np.float32 if comm.rank == 1 else np.float64)
+
+    result = solve(Problem(lambda x, y, _: (x - 10, -y), 2, 1, prox_x=clip), tol=1e-6)
+    np.testing.assert_allclose(result.x, 0.1, rtol=1e-6)
+
+
 def test_one_constraint_may_be_spelt_differently(solve, comm):
     spellings = [Box(0, 1), L1(0, within=Box([0, 0, 0], 1)), lambda v, step: np.clip(v, 0, 1)]
     assert solve(by_hand(comm, prox_x=spellings[comm.rank % 3]), rounds=1).rounds == 1

@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+import resource
 import signal
 import subprocess
 import sys
@@ -130,9 +131,24 @@ def test_mpiexec_is_preferred_to_intels_wrapper(tmp_path, monkeypatch):
     assert find_launcher() == str(tmp_path / "mpiexec")
 
 
-def test_a_rank_that_is_killed_is_an_error(scratch):
-    with pytest.raises(RuntimeError, match="a rank crashed"):
-        launch(lambda: os.kill(os.getpid(), signal.SIGKILL), 2)
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSEGV])
+def test_a_crash_names_its_rank_and_signal(scratch, number):
+    def crash():
+        comm = start_mpi().COMM_WORLD
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        if comm.rank == 1:
+            os.kill(os.getpid(), number)
+        comm.Barrier()
+
+    with pytest.raises(RuntimeError, match=f"rank 1 crashed or was killed, with {number.name}"):
+        launch(crash, 2)
+
+
+def test_it_runs_here_though_a_scheduler_has_given_other_hosts(scratch, monkeypatch):
+    given = {"JOB_ID": "5", "JOBID": "5", "NODELIST": "n[1-2]", "TASKS_PER_NODE": "2(x2)", "NNODES": "2"}
+    for name, value in (given | {"JOB_CPUS_PER_NODE": "2(x2)"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert launch(lambda: (start_mpi().COMM_WORLD.size, os.environ["SLURM_JOB_ID"]), 2) == (2, "5")
 
 
 @pytest.mark.parametrize(

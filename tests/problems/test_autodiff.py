@@ -3,12 +3,13 @@
 import sys
 from contextlib import nullcontext
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from decsp_mpi import InputError, Problem, check_gradient, solve
+from decsp_mpi import InputError, Problem, check_gradient, prox, solve
 from tests.scripts import run_python
 
 BATCHES = 3
@@ -69,13 +70,80 @@ def test_check_gradient_passes(library):
         (lambda x, y, batch: [1, 3][batch] * (x**2).sum(), {"batches": 2}, 1, 6),
         (lambda x, y, batch: (x**2).sum() if x[0] > 0 else 0 * x.sum(), {}, 0, 2),
         (lambda x, y, batch: len(batch) * (x**2).sum().reshape(1), {"sampler": lambda rng: "ab"}, "ab", 4),
+        (lambda x, y, batch: {"b0": 1, "b1": 3}[f"b{batch}"] * (x**2).sum(), {"batches": 2}, 1, 6),
+        (lambda x, y, seed: seed % 7 * (x**2).sum(), {"sampler": lambda rng: 2**40}, 2**40, 4),
     ],
-    ids=["a list of batches", "a branch on x", "any object as a sample"],
+    ids=[
+        "a list of batches",
+        "a branch on x",
+        "any object as a sample",
+        "a key of the batch",
+        "a large seed",
+    ],
 )
 def test_ordinary_python_in_a_loss_without_y(library, loss, options, batch, factor):
     problem = library.make(loss, [1, 2], **options)
     grad_x, grad_y = problem.gradient(np.array([1.0, -2.0]), np.zeros(0), batch)
     assert grad_x.tolist() == [factor, -2 * factor] and grad_y.size == 0
+
+
+class Line(NamedTuple):
+    slope: object
+    offset: object
+
+
+def test_a_named_tuple_is_a_dict_outside_the_loss(library):
+    start = {"line": Line(library.array([1.0, 2.0]), 3.0)}
+    problem = library.make(lambda x, y, _: x["line"].slope.sum() * x["line"].offset, start)
+    grad_x, _ = problem.gradient(*problem.unflatten(problem.x0), 0)
+    np.testing.assert_equal(grad_x, {"line": {"slope": [3, 3], "offset": 3}})
+
+
+def test_jax_holds_sliced_data_once_and_compiles_once(caplog):
+    jax = real("jax")
+    rows = np.random.default_rng(0).normal(size=(6, 50, 7)).astype(np.float32)
+    flat, x = jax.numpy.asarray(rows.reshape(-1, 7)), np.ones(7)
+    problem = Problem.from_jax(lambda x, y, j: ((flat[50 * j : 50 * j + 50] @ x) ** 2).sum(), x, batches=6)
+    problem.gradient(x, np.zeros(0), 0)
+    before = sum(array.nbytes for array in jax.live_arrays())
+    with jax.log_compiles():
+        for batch, own in enumerate(rows):
+            assert_allclose(problem.gradient(x, np.zeros(0), batch)[0], 2 * own.T @ own @ x, atol=1e-3)
+    assert "XLA compilation" not in caplog.text
+    assert sum(array.nbytes for array in jax.live_arrays()) - before <= rows.nbytes
+
+
+def test_jax_batches_that_differ_in_a_number_share_no_program(monkeypatch):
+    real("jax")
+    monkeypatch.setattr("decsp_mpi.problems.jax_batches._MOST_PROGRAMS", 2)
+    problem = Problem.from_jax(lambda x, y, j: (1 + int(j) / 2**20) * x.sum(), [1.0], batches=3)
+    slopes = [problem.gradient(np.ones(1), np.zeros(0), j)[0].item() for j in range(3)]
+    assert slopes == [1 + j / 2**20 for j in range(3)]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("penalty", "options"), [(0.0, {"metric": 1}), (0.5, {})])
+def test_a_frozen_parameter_keeps_rank_0s_value(comm, penalty, options):
+    torch = real("torch")
+    frozen = torch.nn.Parameter(torch.tensor([0.1 + comm.rank], dtype=torch.float64), requires_grad=False)
+    start, scales = {"bias": frozen, "w": torch.zeros(2, dtype=torch.float64)}, torch.tensor([1.0, 50.0])
+
+    def loss(x, y, _):
+        return (scales * (x["w"] + x["bias"] - 5) ** 2).sum() / 2
+
+    result = solve(Problem.from_torch(loss, start, prox_x=prox.L1(penalty) if penalty else None), **options)
+    assert result.converged and result.x["bias"].tolist() == [0.1]
+    assert_allclose(result.x["w"], 4.9 - penalty / scales.numpy(), rtol=1e-6)
+
+
+@pytest.mark.mpi
+def test_ranks_must_freeze_the_same_parameters_and_not_all(comm):
+    torch = real("torch")
+    start = {"a": torch.nn.Parameter(torch.ones(1), requires_grad=comm.rank == 1), "b": torch.ones(1)}
+    with pytest.raises(InputError, match="frozen_arrays"):
+        solve(Problem.from_torch(lambda x, y, _: x["a"] ** 2 + x["b"] ** 2, start))
+    with pytest.raises(InputError, match="nothing to solve"):
+        Problem.from_torch(print, torch.nn.Parameter(torch.ones(1), requires_grad=False))
 
 
 def test_an_unused_part_has_the_gradient_zero(library):
