@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import resource
 import signal
 import time
 from contextlib import suppress
@@ -65,7 +66,12 @@ def _record_cause(child: int, path: Path) -> NoReturn:
     with suppress(OSError):
         path.with_suffix(".partial").write_text(_cause(status))
         path.with_suffix(".partial").replace(path)
-    os._exit(status if status >= 0 else 128 - status)
+    if status < 0:  # mpirun tells the other ranks of a death only if it came by a signal.
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # The child's core is the one that matters.
+        with suppress(OSError):
+            signal.signal(-status, signal.SIG_DFL)
+        os.kill(os.getpid(), -status)
+    os._exit(abs(status))
 
 
 def _cause(status: int) -> str:
