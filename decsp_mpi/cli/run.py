@@ -51,6 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _solve(arguments: argparse.Namespace, started: float) -> int:
+    from decsp_mpi.data.preprocessing import Preprocessing
     from decsp_mpi.engine import solve
     from decsp_mpi.network.world import World
     from decsp_mpi.results.checkpoint import Store
@@ -70,6 +71,8 @@ def _solve(arguments: argparse.Namespace, started: float) -> int:
             earlier = store.claim()  # before the data, which may take long to load
             if earlier and arguments.scale == "standard" and "center" not in earlier.preprocessing:
                 arguments.scale = "deviation"  # In format 1, no column of sparse data was centered.
+            if earlier and earlier.preprocessing and arguments.reader_version is None:
+                arguments.reader_version = Preprocessing.from_arrays(earlier.preprocessing).reader_version
             problem = build_problem(world, arguments, terminal.say)
             result = solve.run(world, problem, method, settings, store, earlier, terminal, started)
         if world.is_root:

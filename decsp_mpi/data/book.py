@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from decsp_mpi.data import limits
-from decsp_mpi.data.labels import Place, Words, is_missing, label_name
+from decsp_mpi.data.labels import Place, Words, label_name
+from decsp_mpi.data.preprocessing import Classes
 from decsp_mpi.errors import InputError
 
 NO_LABEL = ""
@@ -21,23 +24,37 @@ class LabelsApart:
 
     name: str
     words: Words
+    choices: tuple[str, ...] = ()
+
+
+@contextmanager
+def naming(choices: Sequence[str]) -> Iterator[None]:
+    """A fault may only show that the wrong sheet or array was chosen, so its message names those choices."""
+    try:
+        yield
+    except InputError as error:
+        if not choices:
+            raise
+        raise InputError("\n  ".join([str(error), *choices])) from error
 
 
 class LabelBook:
-    """A few bytes a row. `missing` is the option; when `scoring`, a row without a label is kept."""
+    """A few bytes a row. `missing` is the option. Rows to be scored with `trained` classes need no label."""
 
     def __init__(
-        self, missing: str | None = None, apart: LabelsApart | None = None, scoring: bool = False
+        self, missing: str | None = None, apart: LabelsApart | None = None, trained: Classes | None = None
     ) -> None:
         self.missing, self.are_apart = missing or "refuse", apart is not None
         self.hint = ""  # It follows the advice to give --label-column.
         self.first_seen: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
-        self._apart, self._scoring, self._rows = apart, scoring, 0
+        self.choices = list(apart.choices if apart else ())  # What a reader chose for the user, in sentences.
+        self._apart, self._scoring, self._rows = apart, trained is not None, 0
+        self._trained = {trained.positive, *trained.negatives} if trained else set()
         self._codes = {NO_LABEL: 0}
         self._labels = [np.empty(0, np.uint8)]
         self._kept = [np.empty(0, bool)]
-        self._weights: list[np.ndarray] = []
+        self._weights: dict[int, np.ndarray] = {}  # By the position of their block in `_kept`.
 
     def add(
         self,
@@ -56,7 +73,7 @@ class LabelBook:
         if labels:
             self._add_labels(labels, place, kept)
         if weights is not None:
-            self._weights.append(weights[kept])
+            self._weights[len(self._kept)] = weights[kept]
         self._kept.append(kept)
         self._rows += rows
         return kept
@@ -81,12 +98,16 @@ class LabelBook:
         return [names[code] for block in self._labels for code in block.tolist()]
 
     def weights(self) -> np.ndarray | None:
-        return np.concatenate(self._weights) if self._weights else None
+        if not self._weights:
+            return None
+        return np.concatenate(
+            [self._weights.get(i, np.ones(kept.sum())) for i, kept in enumerate(self._kept)]
+        )
 
     def _next_apart(self, apart: LabelsApart, rows: int) -> tuple[Words | None, Place]:
         start = self._rows
         codes = apart.words.codes[start : start + rows]
-        words = Words(apart.words.texts, codes) if codes.size == rows else None  # See `check_complete`.
+        words = replace(apart.words, codes=codes) if codes.size == rows else None  # See `check_complete`.
         return words, lambda row: f"{apart.name}, label {start + row + 1}"
 
     def _usable(self, weights: np.ndarray, place: Place) -> np.ndarray:
@@ -102,7 +123,8 @@ class LabelBook:
         known, counts = np.zeros(len(labels.texts), np.int64), labels.counts(kept)
         for code in np.flatnonzero(counts).tolist():
             name = label_name(labels.texts[code])
-            if not (is_missing(name) or name.lower().lstrip("+-") in ("inf", "infinity", "nan")):
+            is_not_finite = not labels.literal and name.lower().lstrip("+-") in ("inf", "infinity", "nan")
+            if name in self._trained or not (labels.is_gap(name) or is_not_finite):
                 if name not in self._codes:
                     self._admit(name, place(labels.first_row(code)))
                 known[code] = self._codes[name]

@@ -18,15 +18,22 @@ _MISSING = frozenset(
 
 @dataclass(frozen=True)
 class Words:
-    """Row i holds `texts[codes[i]]`, or in a table a number where its code is -1."""
+    """Row i holds `texts[codes[i]]`, or in a table a number where its code is -1.
+
+    They are `literal` if their file has a mark of its own for a gap, which is the empty text here.
+    """
 
     texts: list[str]
     codes: np.ndarray
+    literal: bool = False
 
     @classmethod
     def of(cls, cells: Sequence[str]) -> Words:
         codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
         return cls(list(codes), np.fromiter(map(codes.__getitem__, cells), np.int32, len(cells)))
+
+    def is_gap(self, text: str) -> bool:
+        return not text if self.literal else is_missing(text)
 
     def first_row(self, code: int) -> int:
         return int(np.argmax(self.codes == code))

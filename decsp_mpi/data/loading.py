@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from decsp_mpi.data import memory
-from decsp_mpi.data.book import LabelBook
+from decsp_mpi.data.book import LabelBook, naming
 from decsp_mpi.data.matrix import SPARSE_BELOW, Matrix, assemble, take_rows, to_csr
 from decsp_mpi.data.options import OWN, RANK_FIELD, DataOptions
 from decsp_mpi.data.partition import assign_owners, row_places
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-_MOST_SURVEY_NOTICES = 8
+_MOST_SURVEY_NOTICES = 12
 
 _Opener = Callable[[], tuple[Source, LabelBook]]
 
@@ -135,7 +135,8 @@ def _deal_out(world: World, options: DataOptions, opener: _Opener, feature_bytes
     with world.sharing_errors():
         if world.is_root:
             source, book = opener()
-            plan = _plan(take_survey(source, book), options)
+            with naming(book.choices):
+                plan = _plan(take_survey(source, book), options)
             positive = book.rows_of(plan.classes.positive)
             owners = assign_owners(positive, world.size, options.partition, options.seed)
     plan = world.share(plan)
@@ -181,11 +182,12 @@ def _keep_local(world: World, options: DataOptions, opener: _Opener, feature_byt
                 f"--partition {options.partition} would move rows, but each node has its own; leave it out"
             )
         source, book = opener()
-        survey = take_survey(source, book)
+        with naming(book.choices):
+            survey = take_survey(source, book)
     whole = world.merge(survey, _merge_or_refusal)
     if isinstance(whole, InputError):
         raise whole
-    with world.sharing_errors():
+    with world.sharing_errors(), naming(book.choices):
         plan = _plan(whole, options)
     _require_memory(world, plan, survey.rows / whole.rows, feature_bytes)
     with world.sharing_errors():
@@ -225,8 +227,12 @@ def _plan(survey: Survey, options: DataOptions) -> _Plan:
     classes, class_notices = choose_classes(survey, options.positive, options.source)
     sparse = survey.nonzeros < SPARSE_BELOW * survey.rows * layout.width
 
-    notices = [*survey.notices[:_MOST_SURVEY_NOTICES], *layout_notices, *survey.dropped_notices()]
-    notices += class_notices
+    notices = list(survey.notices)
+    if len(notices) > _MOST_SURVEY_NOTICES:
+        notices[_MOST_SURVEY_NOTICES:] = [
+            f"There are {len(notices) - _MOST_SURVEY_NOTICES:,} more such notes."
+        ]
+    notices += [*layout_notices, *survey.dropped_notices(), *class_notices]
     if sparse and options.scale == "standard":
         notices.append(
             "The data is sparse, so --scale standard does not center indicators and columns of mostly zeros."
@@ -258,6 +264,8 @@ def _finish(world: World, options: DataOptions, plan: _Plan, pieces: list[_Piece
         lambda a, b: (a[0] + b[0], a[1] + b[1], min(a[2], b[2])),
     )
     given = None if weight_parts[0] is None else placed(weight_parts)
+    if world.any(given is not None) and given is None:  # Of ARFF shards, only some may state weights.
+        given = np.ones(positive.size)
     weights = fit_weights(given, positive, options.class_weight, rows, world.sum, world.max)
 
     means = None
@@ -273,6 +281,7 @@ def _finish(world: World, options: DataOptions, plan: _Plan, pieces: list[_Piece
         options.unit_rows,
         options.missing,
         means,
+        options.reader_version,
     )
     labels, counts = np.where(positive, 1.0, -1.0), (world.size, rows, positives, fewest)
     return Shard(recipe.apply(features), labels, plan.name, *counts, recipe, plan.notices, *weights)

@@ -15,6 +15,7 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.options import SWITCH, TEXT, Values
 
 RANK_FIELD = "{rank}"
+READER_VERSION = 2  # It rises when the same file would give other rows, and a result keeps its own.
 _TABLES = ("CSV", "workbook", "Parquet", "ARFF")
 FILE_KINDS = {"LIBSVM", "array", *_TABLES}  # As tags, they limit an option to those kinds of file.
 TRAINING = "training"  # It decides the features, so `predict` takes it from the result.
@@ -76,7 +77,7 @@ class DataOptions:
     )
     separator: str | None = _reading(None, Values("CHARACTER"), "between cells; or tab, or space", "CSV", OWN)
     decimal: str | None = _reading(
-        None, o.one_of(".", ",")._replace(metavar="MARK"), "'.' or ','", "CSV", OWN
+        None, o.one_of(".", ",")._replace(metavar="MARK"), "'.' or ','", "CSV", "workbook", OWN
     )
     header: bool | None = _reading(
         None, Values(action="yes_or_no"), "whether column names come first", "CSV", "workbook", OWN
@@ -84,14 +85,19 @@ class DataOptions:
     sheet: str | int | None = _reading(
         None, Values("SHEET"), "a name, or a position from 0 (default: the first)", "workbook", OWN
     )
-    text_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "to one-hot encode", *_TABLES, TRAINING)
-    drop_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "to leave out", *_TABLES)
+    text_columns: tuple[str | int, ...] = _reading(
+        (), _COLUMNS, "to one-hot encode", *_TABLES, "array", TRAINING
+    )
+    drop_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "to leave out", *_TABLES, "array")
     index_base: int | None = _reading(None, o.one_of(0, 1), "the first feature's LIBSVM index", "LIBSVM")
     feature_count: int | None = _reading(
         None, o.count(1, limits.FEATURES), "of a LIBSVM file that ends early", "LIBSVM", TRAINING
     )
     feature_array: str | None = _reading(
         None, Values("NAME"), "the features in a file of arrays", "array", OWN
+    )
+    reader_version: int = _reading(
+        READER_VERSION, o.one_of(1, 2), "1 reads as older results did, and ignores declared types", TRAINING
     )
 
     def __post_init__(self) -> None:

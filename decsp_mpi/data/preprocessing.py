@@ -21,9 +21,8 @@ from decsp_mpi.data.matrix import (
     squared_row_norms,
     to_dense,
 )
+from decsp_mpi.data.options import READER_VERSION
 from decsp_mpi.errors import InputError
-
-_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -78,6 +77,7 @@ class Preprocessing:
     unit_rows: bool = False
     missing: str | None = None
     means: np.ndarray | None = None
+    reader_version: int = READER_VERSION
 
     @property
     def width(self) -> int:
@@ -100,7 +100,7 @@ class Preprocessing:
 
     def to_arrays(self) -> dict[str, np.ndarray | str]:
         recipe = {
-            "version": _VERSION,
+            "version": self.reader_version,
             "layout": asdict(self.layout),
             "classes": asdict(self.classes),
             "intercept": bool(self.intercept),
@@ -114,8 +114,8 @@ class Preprocessing:
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Preprocessing:
         try:
             recipe = json.loads(arrays["recipe"])
-            if recipe["version"] != _VERSION:
-                raise ValueError(f"version {recipe['version']}")
+            if (version := recipe["version"]) not in range(1, READER_VERSION + 1):
+                raise ValueError(f"version {version}")
             layout, classes = _layout(recipe["layout"]), recipe["classes"]
             center, divisor, means = (
                 np.asarray(arrays[key], np.float64).reshape(layout.width) if key in arrays else None
@@ -123,7 +123,7 @@ class Preprocessing:
             )
             classes = Classes(classes["positive"], tuple(classes["negatives"]), classes["against_rest"])
             switches = recipe["intercept"], recipe["unit_rows"]
-            return cls(layout, classes, center, divisor, *switches, recipe.get("missing"), means)
+            return cls(layout, classes, center, divisor, *switches, recipe.get("missing"), means, version)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"the result's preprocessing is damaged or from a newer release ({error}); "

@@ -11,6 +11,7 @@ from decsp_mpi.data.book import LabelBook
 from decsp_mpi.data.catalog import NAMED_SETS, cached_file
 from decsp_mpi.data.formats.synthetic import Synthetic, is_synthetic
 from decsp_mpi.data.options import FILE_KINDS, FORMATS, DataOptions
+from decsp_mpi.data.preprocessing import Classes
 from decsp_mpi.data.survey import Source
 from decsp_mpi.errors import InputError
 from decsp_mpi.options import declared, flag
@@ -31,13 +32,13 @@ def open_source(source: str, options: DataOptions, notify: Callable[[str], None]
     return _open_file(path, options)
 
 
-def open_book(options: DataOptions, scoring: bool = False) -> LabelBook:
+def open_book(options: DataOptions, trained: Classes | None = None) -> LabelBook:
     """An empty book for a survey, with the labels of `--labels` if there are any."""
     if not options.labels:
-        return LabelBook(options.missing, None, scoring)
+        return LabelBook(options.missing, None, trained)
     from decsp_mpi.data.formats.label_file import read_labels
 
-    return LabelBook(options.missing, read_labels(Path(os.path.expanduser(options.labels)), options), scoring)
+    return LabelBook(options.missing, read_labels(Path(os.path.expanduser(options.labels)), options), trained)
 
 
 def refuse_unused(options: DataOptions, kind: str, name: str) -> None:

@@ -88,6 +88,7 @@ def take_survey(source: Source, book: LabelBook, trained: Layout | None = None) 
     return replace(
         survey,
         rows=rows,
+        notices=(*book.choices, *survey.notices),
         labels=book.first_seen,
         counts=book.counts,
         dropped=survey.rows - rows,

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi import __version__, kernels
+from decsp_mpi.data.options import READER_VERSION
+from decsp_mpi.data.preprocessing import Preprocessing
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.needs import method_name
@@ -195,6 +197,8 @@ def _differences(old: dict[str, Any], new: dict[str, Any], within: str = "") -> 
 
 
 def _refusal(earlier: Result, difference: str) -> InputError:
-    return InputError(
-        f"cannot resume {earlier.path}: {difference}. Repeat its settings, or choose another --out"
-    )
+    advice = "Repeat its settings"
+    recipe = earlier.preprocessing and Preprocessing.from_arrays(earlier.preprocessing)
+    if "the data" in difference and recipe and recipe.reader_version < READER_VERSION:
+        advice += f" (it read its data as `load_data` does with reader_version={recipe.reader_version})"
+    return InputError(f"cannot resume {earlier.path}: {difference}. {advice}, or choose another --out")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from decsp_mpi.data import metrics
-from decsp_mpi.data.book import NO_LABEL
+from decsp_mpi.data.book import NO_LABEL, naming
 from decsp_mpi.data.labels import label_name, matcher, quoted
 from decsp_mpi.data.matrix import Csr, Matrix, row_slice, times
 from decsp_mpi.data.options import RANK_FIELD, DataOptions
@@ -80,14 +80,17 @@ def predict(
     if RANK_FIELD in options.source:
         raise InputError(f"predict reads one file; replace {RANK_FIELD} in {options.source} with a number")
     recipe = classifier.preprocessing
-    options = replace(options, missing=options.missing or recipe.missing)
+    options = replace(
+        options, missing=options.missing or recipe.missing, reader_version=recipe.reader_version
+    )
     if options.missing == "impute" and recipe.means is None:
         raise InputError(
             "this result holds no means to impute; give --missing drop, or train with --missing impute"
         )
-    source, book = open_source(options.source, options, notify), open_book(options, scoring=True)
-    survey = take_survey(source, book, recipe.layout)
-    layout, notices = survey.extent.match(recipe.layout, options)
+    source, book = open_source(options.source, options, notify), open_book(options, recipe.classes)
+    with naming(book.choices):
+        survey = take_survey(source, book, recipe.layout)
+        layout, notices = survey.extent.match(recipe.layout, options)
     if recipe.layout.columns and layout.index_base is not None and layout.width > len(layout.columns):
         raise InputError(f"training encoded text columns, which {survey.name} cannot hold; give a table")
 
@@ -101,7 +104,8 @@ def predict(
         notices.append(f"{survey.name} has no labels, so there is no accuracy to report.")
         return Prediction(scores, predicted, None, {}, tuple(notices), rows)
 
-    positive = book.rows_of(*_positive_labels(recipe.classes, survey.labels, options.positive, notices))
+    with naming(book.choices):
+        positive = book.rows_of(*_positive_labels(recipe.classes, survey.labels, options.positive, notices))
     if not (labelled := ~book.rows_of(NO_LABEL)).all():
         notices.append(f"The figures are of the {labelled.sum():,} rows that have a label.")
     measured = _measure(classifier, scores[labelled], positive[labelled])

@@ -14,6 +14,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 WORDS = ["red", "São Paulo", "a,b", "x;y", 'say "hi"', "it's", "=sum", "50-60 km", "{k}", "% off"]
+CODES = ["NA", "null", "?", "007", "7", "10", "2.5", "20240105", "45%"]  # Texts only where that is declared.
 LABELS = [(0, 1), (-1, 1), (2.5, 7.0), ("no", "yes"), (False, True), ("<=50K", ">50K")]
 
 
@@ -22,7 +23,10 @@ def pick(rng, choices):
 
 
 def random_table(rng, texts, gaps=False):
-    """Its last column is `label`. With `gaps`, only features have them, and never in the first rows."""
+    """Its words come from `texts`, and its last column is `label`.
+
+    With `gaps`, only features have them, and never in the first rows.
+    """
     rows, columns = int(rng.integers(24, 60)), {"first": None}
     kinds = [
         lambda: rng.normal(size=rows).round(2),
@@ -31,7 +35,7 @@ def random_table(rng, texts, gaps=False):
         lambda: np.array([float(f"{v:.12g}") for v in rng.normal(size=rows) * 10.0 ** rng.integers(-30, 30)]),
     ]
     if texts:
-        kinds.append(lambda: np.resize(rng.choice(WORDS, rng.integers(2, 5), replace=False), rows))
+        kinds.append(lambda: np.resize(rng.choice(texts, rng.integers(2, 5), replace=False), rows))
     columns["first"] = kinds[0]()
     for i in range(rng.integers(1, 6)):
         columns[pick(rng, ["c", "größe ", "dose_"]) + str(i)] = pick(rng, kinds)()
@@ -82,7 +86,7 @@ def write_csv(rng, table, folder):
 
 
 def write_xlsx(rng, table, folder):
-    with pd.ExcelWriter(folder / "t.xlsx") as book:
+    with pd.ExcelWriter(folder / "t.xlsx", engine="openpyxl") as book:
         if second := pick(rng, [False, True]):
             pd.DataFrame({"notes": ["none"]}).to_excel(book, sheet_name="About")
         corner = {"startrow": pick(rng, [0, 2]), "startcol": pick(rng, [0, 1])}
@@ -119,6 +123,7 @@ def write_arff(rng, table, folder):
     for row in table.itertuples(index=False):
         entries = ", ".join(f"{i} {spelled(v)}" for i, v in enumerate(row) if v != 0 or v is False)
         lines.append(pick(rng, ["{" + entries + "}", pick(rng, [",", ", "]).join(map(spelled, row))]))
+        lines[-1] += pick(rng, ["", "", ", {1}", " % it's {a}, b"])
     (folder / "t.arff").write_text("\n".join(lines), encoding="utf-8")
     return packed(rng, folder / "t.arff"), {}
 
@@ -188,16 +193,16 @@ def write_mat(rng, table, folder):
     return packed(rng, folder / "t.mat"), {}
 
 
-# Each writer returns the path and the options to read it with. name: (writer, whether it takes texts)
+# Each writer returns the path and the options to read it with. name: (writer, the texts that it takes)
 WRITERS = {
-    "csv": (write_csv, True),
-    "xlsx": (write_xlsx, True),
-    "parquet": (write_parquet, True),
-    "arff": (write_arff, True),
-    "libsvm": (write_libsvm, False),
-    "npy": (write_npy, False),
-    "npz": (write_npz, False),
-    "sparse": (write_sparse, False),
-    "hdf5": (write_hdf5, False),
-    "mat": (write_mat, False),
+    "csv": (write_csv, WORDS),
+    "xlsx": (write_xlsx, WORDS),
+    "parquet": (write_parquet, WORDS + CODES),
+    "arff": (write_arff, WORDS + CODES),
+    "libsvm": (write_libsvm, []),
+    "npy": (write_npy, []),
+    "npz": (write_npz, []),
+    "sparse": (write_sparse, []),
+    "hdf5": (write_hdf5, []),
+    "mat": (write_mat, []),
 }

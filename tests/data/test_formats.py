@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -17,19 +18,19 @@ from decsp_mpi.data import limits
 from decsp_mpi.errors import InputError
 from tests.commands import ROOT
 from tests.data.reading import read, write
-from tests.data.tables import WRITERS, encoded, pick, random_table
+from tests.data.tables import CODES, WORDS, WRITERS, encoded, pick, random_table
 
 TEXT_FORMATS = ["csv", "libsvm"]  # Only these have a kernel in each back end.
 TABLES = {"csv": 60, "mat": 2, "hdf5": 5, "xlsx": 6}
 MUTANTS = {"csv": 150, "mat": 3, "hdf5": 10, "xlsx": 20}
 
 
-def assert_tables_come_back(name, folder):
-    save, takes_texts = WRITERS[name]
+def assert_tables_come_back(name, folder, only_texts=None):
+    save, texts = WRITERS[name]
     for seed in range(TABLES.get(name, 15)):
         rng = np.random.default_rng(seed)
         missing = None if name == "libsvm" else pick(rng, [None, "drop", "impute"])
-        table = random_table(rng, takes_texts, gaps=bool(missing))
+        table = random_table(rng, only_texts or texts, gaps=bool(missing))
         path, options = save(rng, table, folder)
         data = read(path, missing=missing, **options)
         rows, labels = encoded(table.dropna() if missing == "drop" else table)
@@ -45,6 +46,40 @@ def test_random_text_comes_back(tmp_path, backend, name):
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in TEXT_FORMATS])
 def test_random_tables_come_back(tmp_path, name):
     assert_tables_come_back(name, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["parquet", "arff"])
+def test_declared_texts_come_back_whatever_they_look_like(tmp_path, name):
+    assert_tables_come_back(name, tmp_path, CODES)
+
+
+def test_stray_quotes_lose_no_row(tmp_path, backend):
+    outcomes = set()
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        table, separator = random_table(rng, WORDS), pick(rng, ",;\t")
+        noted, spoilt = table.copy(), rng.choice(len(table), rng.integers(1, 4), replace=False)
+        notes = np.full(len(table), "fine", object)
+        notes[spoilt] = [pick(rng, ["@so so", "6 ft 2@", "a@b", "@", "@a@ b"]) for _ in spoilt]
+        noted.insert(rng.integers(table.shape[1] + 1), "note", notes)
+        path = write(tmp_path, noted.to_csv(sep=separator, index=False).replace("@", '"'), "t.csv")
+        try:
+            data = read(path, label_column="label", drop_columns="note")
+        except InputError as error:
+            line = re.search(r"line (\d+): .*a quote (here|that) is not closed", str(error))
+            assert line and int(line[1]) - 2 in spoilt, (seed, error)
+            outcomes.add("refused")
+        else:
+            assert_array_equal(data.rows, encoded(table)[0], err_msg=f"seed {seed}")
+            outcomes.add("read")
+    assert outcomes == {"refused", "read"}
+
+
+def test_lines_that_start_no_row_are_named(tmp_path, backend):
+    text = 'a,note,y\n1,"two, short\nlines",0\n,,\n2,,1\n3,"at\nthe end",1\n\n,,\n'
+    data = read(write(tmp_path, text, "t.csv"), drop_columns="note")
+    assert data.rows.tolist() == [[1], [2], [3]]
+    assert re.search("line 3 starts no row of data: .*, as are 2 later ones", data.notices)
 
 
 @pytest.mark.launches

@@ -77,7 +77,8 @@ def test_stored_recipe_of_version_1_stays_readable():
             "columns": [{"position": 0, "name": "city", "categories": ["a", "b"]}],
             "label": {"position": 1, "name": "y", "categories": null}}}"""
     loaded = Preprocessing.from_arrays({"recipe": recipe, "divisor": [2, 4]})
+    assert loaded.reader_version == 1
     assert loaded.layout == Layout(2, None, (Column(0, "city", ("a", "b")),), Column(1, "y"))
     assert loaded.classes == CLASSES and loaded.apply(np.ones((1, 2))).tolist() == [[0.5, 0.25, 1]]
     with pytest.raises(InputError, match="newer release"):
-        Preprocessing.from_arrays({"recipe": recipe.replace('"version": 1', '"version": 2')})
+        Preprocessing.from_arrays({"recipe": recipe.replace('"version": 1', '"version": 3')})

@@ -62,6 +62,7 @@ def monitored(folder, ranks, lam=10, **settings):
             control.update(
                 {("E", source, destination, "bytes"): size, ("E", source, destination, "messages"): 1}
             )
+        control["E", rank, (rank + 1) % ranks, "messages"] += 1  # The empty one that announces `solve`.
     traffic = json.loads((folder / "rank0.json").read_text())["traffic"]
     for edge, pair in enumerate(zip(traffic["src"], traffic["dst"], strict=True)):
         claimed.update({("E", *pair, unit): traffic[unit][edge] for unit in ("bytes", "messages")})

@@ -44,9 +44,11 @@ def converted(convert: Callable[..., None], stream: IO[bytes], size: int, *words
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         )
         if done.returncode:
-            raise ValueError(
-                done.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "it is damaged"
-            )
+            last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            kind, _, cause = last_line.partition(": ")
+            if kind == NotImplementedError.__name__:
+                raise NotImplementedError(cause)
+            raise ValueError(last_line or "it is damaged")
         output.seek(0)
         yield output
 

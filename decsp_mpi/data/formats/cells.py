@@ -55,7 +55,7 @@ def is_quantity(cell: str) -> bool:
 
 
 def has_unit(cell: str) -> bool:
-    return len(cell) <= 100 and bool(_WITH_UNIT.fullmatch(cell))
+    return len(cell) <= 100 and bool(_WITH_UNIT.fullmatch(cell)) and not is_number(cell)
 
 
 def plain_numbers(cells: Sequence[str], mark: str) -> np.ndarray | None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
-from decsp_mpi.data.formats.grid import Heading
+from decsp_mpi.data.formats.grid import Declared, Heading
 from decsp_mpi.data.formats.header import is_unnamed
 from decsp_mpi.data.labels import clean, quoted
 from decsp_mpi.data.options import DataOptions
@@ -53,7 +53,11 @@ def training_roles(heading: Heading, options: DataOptions, file: str) -> Roles:
             f"{file}: the header has no name for column {positions}; "
             f"give it one, or leave it out with --drop-columns {positions}"
         )
-    features = tuple(replace(c, categories=()) if c in text else c for c in kept)
+    declared_text = [
+        c for c in kept if heading.declared.get(c.position) in (Declared.CATEGORIES, Declared.TEXTS)
+    ]
+    worded = {column.position for column in (*text, *declared_text) if column}
+    features = tuple(replace(c, categories=()) if c.position in worded else c for c in kept)
     chosen_text = tuple(replace(c, categories=()) for c in text if c)
     return Roles(features, label, unused, weight, tuple(row_names), chosen_text)
 

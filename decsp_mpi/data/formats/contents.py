@@ -10,6 +10,7 @@ from decsp_mpi.data import limits
 from decsp_mpi.data.book import GAP_REMEDY
 from decsp_mpi.data.formats.cells import has_unit
 from decsp_mpi.data.formats.columns import Roles
+from decsp_mpi.data.formats.grid import Declared
 from decsp_mpi.data.labels import matcher, quoted
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.data.preprocessing import Column, Layout
@@ -28,18 +29,35 @@ class Contents:
 
     column: Column
     is_chosen: bool = False
+    declared: Declared | None = None
     number: Example | None = None
     text: Example | None = None
     gap: Example | None = None
     unreadable: str = ""  # The first cell that is neither a number nor a category: its place and fault.
     categories: dict[str, str] = field(default_factory=dict)  # Each one's first place.
+    has_words: bool = False  # Whether any text is not a number, in a column that is declared as texts.
+
+    @property
+    def is_declared_text(self) -> bool:
+        return self.declared is Declared.TEXTS and not self.is_chosen
 
     @property
     def is_hopeless(self) -> bool:
         """Whether more rows could not change what is wrong."""
-        return (
-            bool(self.unreadable or (self.number and self.text)) or len(self.categories) > limits.CATEGORIES
+        has_too_many = len(self.categories) > limits.CATEGORIES and not self._spells_decimals()
+        return bool(self.unreadable or (self.number and self.text)) or has_too_many
+
+    def holds_measurements(self, rows: int) -> bool:
+        """Declared texts are categories, unless they are all decimal numbers and too many to be that."""
+        return self._spells_decimals() and (
+            len(self.categories) > limits.CATEGORIES or self._is_like_an_id(rows)
         )
+
+    def _spells_decimals(self) -> bool:
+        return self.is_declared_text and not self.has_words and any("." in text for text in self.categories)
+
+    def _is_like_an_id(self, rows: int) -> bool:
+        return 2 * len(self.categories) > rows and len(self.categories) > _FEW_TEXTS
 
     def merge(self, other: Contents) -> Contents:
         return replace(
@@ -49,6 +67,7 @@ class Contents:
             gap=self.gap or other.gap,
             unreadable=self.unreadable or other.unreadable,
             categories=self.categories | other.categories,
+            has_words=self.has_words or other.has_words,
         )
 
     def fault(self, rows: int) -> str:
@@ -57,29 +76,34 @@ class Contents:
         as_text = f"encode it as text with --text-columns {column_keys([column])}"
         if self.unreadable:
             return f"{self.unreadable}, or {as_text}"
+        if self.holds_measurements(rows):
+            return ""
         if self.number and self.text:
             hint = " (or give --decimal)" if self.text[1].strip("+-0123456789.,") == "" else ""
             return (
                 f"{self.text[0]}: {column} holds the text {quoted(self.text[1:])}, but also numbers "
                 f"({quoted(self.number[1:])} in {self.number[0]}); correct the cell{hint}, or {as_text}"
             )
-        is_guessed, is_varied = column.categories is None, 2 * len(texts) > rows
+        is_guessed, is_varied = column.categories is None or self.is_declared_text, 2 * len(texts) > rows
         amounts = [text for text in texts if is_guessed and has_unit(text)]
         if 2 * len(amounts) > len(texts) and len(amounts) > (3 if is_varied else _FEW_TEXTS):
             return (
                 f"{self.categories[amounts[0]]}: {column} holds numbers with a unit ({quoted(amounts[:2])}); "
                 f"write them without it, all in one unit, or {as_text}"
             )
+        if_numbers = "; if they are numbers, store them as such" * (
+            self.is_declared_text and not self.has_words
+        )
         if len(texts) > limits.CATEGORIES:
             return (
                 f"{self.categories[texts[limits.CATEGORIES]]}: {column} has more than {limits.CATEGORIES:,} "
-                "different texts, too many to one-hot encode"
+                f"different texts, too many to one-hot encode{if_numbers}"
             )
-        if is_varied and len(texts) > _FEW_TEXTS and not self.is_chosen:
+        if self._is_like_an_id(rows) and not self.is_chosen:
             return (
                 f"{self.categories[texts[0]]}: {column} has {len(texts):,} different texts in {rows:,} rows "
                 f"({quoted(texts[:2])}), like an identifier, which a model would learn by heart; "
-                f"if they are categories, {as_text}"
+                f"if they are categories, {as_text}{if_numbers}"
             )
         if self.gap and not (self.number or texts):
             return f"{self.gap[0]}: every value in {column} is missing"
@@ -146,7 +170,9 @@ class TableExtent:
 
     def layout(self, options: DataOptions) -> tuple[Layout, list[str]]:
         refuse(self.faults(scoring=False))
-        columns = tuple(replace(seen.column, categories=_categories(seen)) for seen in self.contents)
+        columns = tuple(
+            replace(seen.column, categories=_categories(seen, self.rows)) for seen in self.contents
+        )
         text = [column for column in columns if column.categories]
         encoded = sum(column.width for column in text)
         if encoded > limits.ONE_HOT_WIDTH:
@@ -157,6 +183,8 @@ class TableExtent:
         notices = [f"The rows' index or names ({column}) are left out." for column in self.roles.row_names]
         if self.roles.label and options.label_column is None:
             notices.append(f"Labels come from {self.roles.label}, the last.")
+        if spelt := [s.column.name for s in self.contents if s.holds_measurements(self.rows)]:
+            notices.append(f"The texts in {quoted(spelt, most=20)} are read as the numbers that they spell.")
         if text:
             counts = ", ".join(f"{quoted([c.name or c.position])} ({c.width})" for c in text[:20])
             more = ", ..." if len(text) > 20 else ""
@@ -196,7 +224,7 @@ def refuse(faults: list[str]) -> None:
         raise InputError("; ".join(faults))
 
 
-def _categories(seen: Contents) -> tuple[str, ...] | None:
-    if not seen.categories:
+def _categories(seen: Contents, rows: int) -> tuple[str, ...] | None:
+    if not seen.categories or seen.holds_measurements(rows):
         return None
     return tuple(sorted({*seen.categories, GAP} if seen.gap else seen.categories))

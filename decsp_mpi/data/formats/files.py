@@ -20,7 +20,7 @@ from decsp_mpi.errors import InputError
 ZIP = b"PK\x03\x04"
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _NOT_DATA = re.compile(  # What systems and publishers put beside the data.
-    r"(^|/)(__MACOSX/|\.|(read_?me|licen[cs]e|index|citation)(\.\w+)?$|thumbs\.db$)"
+    r"(^|/)(__MACOSX/|\.(?!\.?/)|(read_?me|licen[cs]e|index|citation)(\.\w+)?$|thumbs\.db$)"
     r"|(/|[.-]names(\.txt)?|\.(md|pdf|docx?|html?|png|jpe?g|info))$",
     re.IGNORECASE,
 )
@@ -118,6 +118,10 @@ class DataFile:
             ) from error
         except Exception as error:
             cause = "".join(filter(str.isprintable, str(error)[:200])) or type(error).__name__
+            if isinstance(error, NotImplementedError):
+                raise InputError(
+                    f"{self} uses a feature that is not supported ({cause}); save it in a plainer form"
+                ) from error
             raise InputError(f"{self} cannot be read ({cause}); copy or save it again") from error
 
     def library(self, name: str) -> ModuleType:

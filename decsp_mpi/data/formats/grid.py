@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from itertools import islice
-from typing import Protocol
+from typing import Any, TypeVar
 
 import numpy as np
 
 from decsp_mpi.data.formats.cells import plain_numbers
-from decsp_mpi.data.labels import Place, Words
+from decsp_mpi.data.labels import Words, quoted
 from decsp_mpi.data.preprocessing import Column
 from decsp_mpi.errors import InputError
 
+T = TypeVar("T")
 Record = tuple[int, list[str]]  # A row's first line, and its cells.
 
 # How a column is wanted. Labels come as words, but may show the decimal mark as numbers do.
 NUMBERS, WORDS, LABELS, SKIPPED = b"nwls"
 BLOCK_CELLS = 1 << 16
+
+
+class Declared(Enum):
+    """What a file says that a column holds."""
+
+    NUMBERS = auto()
+    CATEGORIES = auto()
+    TEXTS = auto()
+    DATES = auto()
 
 
 @dataclass(frozen=True)
@@ -30,58 +42,98 @@ class Block:
 
     numbers: np.ndarray
     words: dict[int, Words]
-    place: Place
+    where: str  # A place without its line's number.
+    lines: np.ndarray
     mark: str = "."
+    weights: np.ndarray | None = None  # The rows' own, which no column holds.
+
+    def place(self, row: int) -> str:
+        return f"{self.where} {self.lines[row]}"
 
 
 @dataclass(frozen=True)
 class Heading:
-    """`columns` leaves out the blank ones. Those at `row_names` are known to name the rows."""
+    """`columns` leaves out the blank ones. The other collections go by a column's position."""
 
     columns: tuple[Column, ...]
-    notices: tuple[str, ...] = ()
-    row_names: frozenset[int] = frozenset()
+    row_names: frozenset[int] = frozenset()  # Those that are known to name the rows.
+    declared: Mapping[int, Declared] = field(default_factory=dict)
+    unusable: Mapping[int, str] = field(default_factory=dict)  # Each a fault that follows the column's name.
 
     @property
     def width(self) -> int:
         return self.columns[-1].position + 1 if self.columns else 0
 
+    def require_usable(self, kinds: bytearray, file: str) -> None:
+        columns = [c for c in self.columns if c.position in self.unusable and kinds[c.position] != SKIPPED]
+        if faults := "; ".join(f"{column} {self.unusable[column.position]}" for column in columns[:5]):
+            positions = ",".join(str(column.position) for column in columns)
+            raise InputError(f"{file}: {faults}; or leave such columns out with --drop-columns {positions}")
 
-class Grid(Protocol):
+
+class Grid(ABC):
+    """`notices` are complete once all blocks have been read."""
+
     heading: Heading
+    notices: Sequence[str] = ()
+    sheet = ""
+    other_sheets: Sequence[str] = ()  # Those that the user may have meant.
 
+    @property
+    def choices(self) -> list[str]:
+        others = quoted(self.other_sheets, most=20)
+        return [f"Reading the sheet {self.sheet!r}; --sheet chooses another ({others})."] if others else []
+
+    @abstractmethod
     def blocks(self, kinds: bytearray) -> Iterator[Block]:
         """`kinds` has an entry for each position, and the caller may change it between blocks."""
 
 
-def record_blocks(
-    records: Iterable[Record], kinds: bytearray, mark: str, where: str, remedy: str = ""
-) -> Iterator[Block]:
-    """`where` is a place without its line's number."""
-    records, width = iter(records), len(kinds)
-    while batch := list(islice(records, max(16, BLOCK_CELLS // width))):
-        for line, cells in batch:
-            if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
-                raise InputError(
-                    f"{where} {line}: the row has {len(cells)} cells where the table has {width}; "
-                    f"complete or remove the row{remedy}"
-                )
-        numbers, words = np.full((len(batch), width), np.nan), {}
-        columns = zip(*(cells for _, cells in batch), strict=False)
-        for position, (kind, column) in enumerate(zip(kinds, columns, strict=False)):
-            if kind == NUMBERS and (values := plain_numbers(column, mark)) is not None:
-                numbers[:, position] = values
-            elif kind != SKIPPED:
-                words[position] = Words.of(column)
-        yield Block(numbers, words, places(where, np.array([line for line, _ in batch])), mark)
+def unsupported(kind: object) -> str:
+    return f"has the type {kind}, which is not supported; store plain numbers or texts in its place"
 
 
-def take_non_finite(values: np.ndarray) -> Words:
-    """Turn the NaNs and infinities of a column of numbers into words."""
-    codes = np.where(np.isnan(values), 0, np.where(np.isinf(values), 1, -1))
-    values[codes >= 0] = np.nan
-    return Words(["", "inf"], codes)
+def batches(rows: Iterable[T], width: int) -> Iterator[list[T]]:
+    rows = iter(rows)
+    while batch := list(islice(rows, max(16, BLOCK_CELLS // width))):
+        yield batch
 
 
-def places(where: str, lines: np.ndarray) -> Place:
-    return lambda row: f"{where} {lines[row]}"
+def record_block(records: list[Record], kinds: bytearray, mark: str, where: str, remedy: str = "") -> Block:
+    """From a table that is stored row by row, as text."""
+    width = len(kinds)
+    for line, cells in records:
+        if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
+            raise InputError(
+                f"{where} {line}: the row has {len(cells)} cells where the table has {width}; "
+                f"complete or remove the row{remedy}"
+            )
+    numbers, words = np.full((len(records), width), np.nan), {}
+    columns = zip(*(cells for _, cells in records), strict=False)
+    for position, (kind, column) in enumerate(zip(kinds, columns, strict=False)):
+        if kind == NUMBERS and (values := plain_numbers(column, mark)) is not None:
+            numbers[:, position] = values
+        elif kind != SKIPPED:
+            words[position] = Words.of(column)
+    return Block(numbers, words, where, np.array([line for line, _ in records]), mark)
+
+
+def column_block(
+    columns: Iterable[Any],
+    kinds: bytearray,
+    as_numbers: Callable[[Any], np.ndarray | None],
+    as_words: Callable[[Any], Words],
+    where: str,
+    lines: np.ndarray,
+) -> Block:
+    """From a table that is stored column by column, each with a type."""
+    numbers, words = np.full((lines.size, len(kinds)), np.nan), {}
+    for position, column in enumerate(columns):
+        if kinds[position] == NUMBERS and (values := as_numbers(column)) is not None:
+            codes = np.where(np.isnan(values), 0, np.where(np.isinf(values), 1, -1))
+            numbers[:, position] = np.where(codes < 0, values, np.nan)
+            if (codes >= 0).any():
+                words[position] = Words(["", "inf"], codes)
+        elif kinds[position] != SKIPPED:
+            words[position] = as_words(column)
+    return Block(numbers, words, where, lines)

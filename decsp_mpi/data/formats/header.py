@@ -34,8 +34,8 @@ def is_unnamed(name: str | None) -> bool:
 
 def find_heading(
     sample: list[Record], has_header: bool | None, known_names: Collection[str], file: str, unit: str
-) -> tuple[Heading, int]:
-    """The heading, and the first line of data. A first row that holds one of `known_names` is a header."""
+) -> tuple[Heading, int, list[str]]:
+    """The heading, the first line of data, and notices. A first row with one of `known_names` is a header."""
     if not sample:
         raise InputError(f"{file} has no rows; give a file with data in it")
     start, notices = _first_full_row(sample), []
@@ -57,7 +57,7 @@ def find_heading(
             f"{file}, {unit} {sample[first_data][0]} is taken as a second header line and skipped."
         )
         first_data += 1
-    return Heading(_columns(rows, has_header, place), tuple(notices)), sample[first_data][0]
+    return Heading(_columns(rows, has_header, place)), sample[first_data][0], notices
 
 
 def named_columns(names: list[str], place: str) -> tuple[Column, ...]:

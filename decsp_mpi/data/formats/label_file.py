@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from decsp_mpi.data import limits
-from decsp_mpi.data.book import LabelsApart
+from decsp_mpi.data.book import LabelsApart, naming
 from decsp_mpi.data.formats.archives import label_array
 from decsp_mpi.data.formats.arrays import array_words
 from decsp_mpi.data.formats.columns import find_column, find_row_names
@@ -26,18 +26,21 @@ from decsp_mpi.errors import InputError
 
 def read_labels(path: Path, options: DataOptions) -> LabelsApart:
     file, file_format = recognize(path, None, options.encoding)
-    own = DataOptions(labels=options.labels, label_column=options.label_column, encoding=options.encoding)
-    if file_format in ("csv", "libsvm"):
-        return LabelsApart(str(file), _text(file, own))
-    if FORMATS[file_format] == "array":
-        return LabelsApart(str(file), _joined([_vector(file, file_format, own)], file))
-    return LabelsApart(str(file), _joined(_column(file, file_format, own), file))
+    serving = ("labels", "label_column", "encoding", "reader_version")
+    own, choices = DataOptions(**{name: getattr(options, name) for name in serving}), list[str]()
+    with naming(choices):
+        if file_format in ("csv", "libsvm"):
+            words = _text(file, own)
+        elif FORMATS[file_format] == "array":
+            words = _joined([_vector(file, file_format, own, choices)], file)
+        else:
+            words = _joined(_column(file, file_format, own, choices), file)
+    return LabelsApart(str(file), words, tuple(choices))
 
 
-def _vector(file: DataFile, file_format: str, options: DataOptions) -> Words:
-    with stored_arrays(file, file_format) as arrays:
-        vectors = [name for name, array in arrays.items() if sum(size != 1 for size in array.shape) == 1]
-        vector = label_array(file, arrays, options, vectors or list(arrays))
+def _vector(file: DataFile, file_format: str, options: DataOptions, choices: list[str]) -> Words:
+    with stored_arrays(file, file_format, options.reader_version) as arrays:
+        vector = label_array(file, arrays, options.label_column, choices)
         if sum(size != 1 for size in vector.shape) > 1:
             raise InputError(
                 f"{file}: the labels have shape {vector.shape}; give a vector, with one for each row"
@@ -49,7 +52,7 @@ def _text(file: DataFile, options: DataOptions) -> Words:
     _, head = next(text_chunks(file, options.encoding), (1, ""))
     is_one_line = "\n" not in head.strip()
     if not is_one_line and re.search(r'[,;|]|\S\t+\S|" +\S', head):
-        return _joined(_column(file, "csv", options), file)
+        return _joined(_column(file, "csv", options, []), file)
 
     def parts() -> Iterator[Words]:
         for line, text in text_chunks(file, options.encoding):
@@ -70,9 +73,14 @@ def _without_header(words: Words) -> Words:
     )
 
 
-def _column(file: DataFile, file_format: str, options: DataOptions) -> Iterator[Words]:
+def _column(file: DataFile, file_format: str, options: DataOptions, choices: list[str]) -> Iterator[Words]:
     key = options.label_column
     grid = open_grid(file, file_format, options, [key] if isinstance(key, str) else [])
+    if grid.other_sheets:
+        choices.append(
+            f"The labels are on the sheet {grid.sheet!r}; "
+            f"to read another ({quoted(grid.other_sheets)}), move it to the front."
+        )
     columns, row_names = grid.heading.columns, find_row_names(grid.heading)
     chosen = find_column(columns, key, "--label-column", str(file))
     candidates = [chosen] if chosen else [column for column in columns if column not in row_names]
@@ -83,18 +91,20 @@ def _column(file: DataFile, file_format: str, options: DataOptions) -> Iterator[
         )
     kinds = bytearray([SKIPPED]) * grid.heading.width
     kinds[candidates[0].position] = LABELS
+    grid.heading.require_usable(kinds, str(file))
     for block in grid.blocks(kinds):
         yield label_words(block, candidates[0].position)
 
 
 def _joined(parts: Iterable[Words], file: DataFile) -> Words:
     known: dict[str, int] = {}
-    blocks = [np.empty(0, np.int16)]
+    blocks, literal = [np.empty(0, np.int16)], False
     for words in parts:
+        literal = words.literal
         renamed = [known.setdefault(label_name(text), len(known)) for text in words.texts]
         if len(known) > 2 * limits.CLASSES:
             raise InputError(
                 f"{file} has more than {limits.CLASSES:,} different labels, so they are not classes"
             )
         blocks.append(np.array(renamed, np.int16)[words.codes])
-    return Words(list(known), np.concatenate(blocks))
+    return Words(list(known), np.concatenate(blocks), literal)

@@ -14,6 +14,8 @@ import numpy as np
 
 from decsp_mpi.data.formats.apart import converted
 from decsp_mpi.data.formats.files import DataFile
+from decsp_mpi.data.formats.stored import UNREADABLE
+from decsp_mpi.data.labels import label_name
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15  # The type of an element that zlib packed.
@@ -46,6 +48,10 @@ def _plain_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         matrix = value.tocsc()
         parts = {part: getattr(matrix, part) for part in ("data", "indices", "indptr", "shape", "format")}
         yield from ((f"{name}/{part}", array) for part, array in parts.items())
+    elif type(value).__name__ == "MatlabOpaque":  # Such as a categorical, a string or a table.
+        texts = [label_name(field) for field in value.item() if isinstance(field, bytes | str)]
+        name = texts[0] if name == "None" else name  # SciPy leaves the name in the first field.
+        yield name + UNREADABLE, [f"a MATLAB {texts[-1]}"]
     elif type(value) is not np.ndarray:
         return
     elif value.dtype.names and value.size == 1:
@@ -58,6 +64,8 @@ def _plain_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     ):
         cells = [str(cell.item()) if cell.size else "" for cell in value.flat]
         yield name, np.array(cells, str).reshape(value.shape)
+    else:
+        yield name + UNREADABLE, ["a MATLAB array of nested cells or structs", *map(str, value.shape)]
 
 
 def _convert(stream: IO[bytes], output: IO[bytes]) -> None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePosixPath
 from typing import IO, Any
@@ -20,6 +22,10 @@ from decsp_mpi.errors import InputError
 
 Arrays = dict[str, Any]  # Each has `shape` and `dtype`, and is either `SparseParts` or takes slices of rows.
 
+UNREADABLE = "/#unreadable"  # Ends the name of a text that stands for such an array: its kind, and its shape.
+
+_PLAIN_CLASSES = re.compile(r"|double|single|logical|u?int\d+|char|cell")  # of MATLAB
+_BYTES_A_TEXT, _BYTES_A_REFERENCE = 64, 1024  # Estimates, for the time and memory that reading them may take.
 _SPARSE_PARTS = {
     "csr": ("data", "indices", "indptr"),
     "csc": ("data", "indices", "indptr"),
@@ -29,21 +35,35 @@ _SPARSE_PARTS = {
 }
 
 
+@dataclass(frozen=True)
+class Unreadable:
+    """An array of a `kind` that is not supported. It must not be overlooked, since it may hold the labels."""
+
+    kind: str
+    shape: tuple[int, ...] = ()  # Empty where it is unknown.
+    dtype = np.dtype(object)
+
+
 @contextmanager
-def stored_arrays(file: DataFile, file_format: str) -> Iterator[Arrays]:
+def stored_arrays(file: DataFile, file_format: str, reader_version: int) -> Iterator[Arrays]:
     with ExitStack() as files:
         stream = files.enter_context(file.open() if file_format == "npy" else file.open_anywhere())
         if file_format == "npy":
             name = PurePosixPath(file.member or file.path.name).name.partition(".")[0]
-            arrays = {name: _NpyArray(stream, file, name)}
+            arrays: Arrays = {name: _NpyArray(stream, file, name)}
         elif file_format == "hdf5":
-            arrays = _hdf5_arrays(file, stream, files)
+            arrays = _hdf5_arrays(file, stream, files, reader_version)
         elif file_format == "mat":
             from decsp_mpi.data.formats.matlab import as_npz
 
             arrays = _npz_arrays(file, files.enter_context(as_npz(file, stream)), files)
         else:
             arrays = _npz_arrays(file, stream, files)
+        for name in [name for name in arrays if name.endswith(UNREADABLE)]:
+            kind, *shape = read_whole(file, arrays.pop(name)).tolist()
+            arrays[name.removesuffix(UNREADABLE)] = Unreadable(kind, tuple(map(int, shape)))
+        if reader_version == 1:
+            arrays = {name: array for name, array in arrays.items() if not isinstance(array, Unreadable)}
         yield _with_sparse(file, arrays)
 
 
@@ -104,7 +124,7 @@ def _as_csr(file: DataFile, kind: str, parts: list[np.ndarray], shape: tuple[int
     return [matrix.data, matrix.indices, matrix.indptr]
 
 
-def _hdf5_arrays(file: DataFile, stream: IO[bytes], files: ExitStack) -> Arrays:
+def _hdf5_arrays(file: DataFile, stream: IO[bytes], files: ExitStack, reader_version: int) -> Arrays:
     import h5py
 
     arrays: Arrays = {}
@@ -113,9 +133,7 @@ def _hdf5_arrays(file: DataFile, stream: IO[bytes], files: ExitStack) -> Arrays:
         if name.startswith("#"):  # MATLAB's own records.
             return
         if isinstance(item, h5py.Dataset) and item.shape is not None:
-            arrays[name] = _Transposed(item) if "MATLAB_class" in item.attrs else item
-            if item.dtype.hasobject:
-                arrays[name] = _Texts(item, file, stream)
+            arrays[name] = _hdf5_array(item, file, stream, reader_version)
         elif "MATLAB_sparse" in item.attrs:
             shape = np.array([item.attrs["MATLAB_sparse"], len(item["jc"]) - 1], np.int64)
             arrays.update({f"{name}/format": np.array("csc"), f"{name}/shape": shape})
@@ -128,6 +146,26 @@ def _hdf5_arrays(file: DataFile, stream: IO[bytes], files: ExitStack) -> Arrays:
     return {name: array for name, array in arrays.items() if not name.endswith(("/ir", "/jc"))}
 
 
+def _hdf5_array(item: Any, file: DataFile, stream: IO[bytes], reader_version: int) -> Any:
+    import h5py
+
+    matlab_class = label_name(item.attrs.get("MATLAB_class", ""))
+    try:
+        kind = item.dtype
+    except TypeError:
+        return Unreadable("of an HDF5 type that NumPy lacks", item.shape)
+    if h5py.check_ref_dtype(kind) is h5py.Reference:
+        return _Texts(item, file, stream, are_cells=True)
+    if kind.hasobject:
+        is_texts = kind.names or h5py.check_string_dtype(kind)
+        return _Texts(item, file, stream) if is_texts else Unreadable("an array of lists", item.shape)
+    if reader_version > 1 and not _PLAIN_CLASSES.fullmatch(matlab_class):
+        return Unreadable(f"a MATLAB {matlab_class}")
+    if reader_version > 1 and matlab_class == "char" and len(item.shape) == 2:
+        return _Characters(item)
+    return _Transposed(item) if matlab_class else item
+
+
 def _npz_arrays(file: DataFile, stream: IO[bytes], files: ExitStack) -> Arrays:
     archive = files.enter_context(zipfile.ZipFile(stream))
     names = [name for name in archive.namelist() if name.endswith(".npy") and "__MACOSX" not in name]
@@ -137,17 +175,20 @@ def _npz_arrays(file: DataFile, stream: IO[bytes], files: ExitStack) -> Arrays:
 class _Texts:
     """HDF5 texts of any length. If their heap is damaged, the library reads it for ever."""
 
-    def __init__(self, stored: Any, file: DataFile, stream: IO[bytes]) -> None:
-        self.shape, self.dtype = stored.shape, stored.dtype
-        self._name, self._file, self._stream = stored.name, file, stream
+    def __init__(self, stored: Any, file: DataFile, stream: IO[bytes], are_cells: bool = False) -> None:
+        """MATLAB's cells are references, and are stored by columns."""
+        self.shape = stored.shape[::-1] if are_cells else stored.shape
+        self.dtype = np.dtype("U1") if are_cells else stored.dtype
+        self._name, self._file, self._stream, self._are_cells = stored.name, file, stream, are_cells
 
     @cached_property
     def _whole(self) -> np.ndarray:
         from decsp_mpi.data.formats.apart import converted
 
         check_size(self._file, self, whole=True)
-        size = 64 * math.prod(self.shape) * len(self.dtype.names or [0])
-        with converted(_save_texts, self._stream, size, self._name) as saved:
+        save, each = (_save_cells, _BYTES_A_REFERENCE) if self._are_cells else (_save_texts, _BYTES_A_TEXT)
+        size = each * math.prod(self.shape) * len(self.dtype.names or [0])
+        with converted(save, self._stream, size, self._name) as saved:
             return np.load(saved, allow_pickle=False)
 
     def __getitem__(self, rows: slice | tuple[()]) -> np.ndarray:
@@ -161,7 +202,46 @@ def _save_texts(stream: IO[bytes], output: IO[bytes], name: str) -> None:
         array = np.asarray(file[name][()])
     fields: Any = array.dtype.names
     parts = [np.array(part.tolist()) for part in ([array[field] for field in fields] if fields else [array])]
+    if any(part.dtype.hasobject or part.shape != array.shape for part in parts):
+        raise NotImplementedError(f"{name} has fields that hold lists")
     np.save(output, np.rec.fromarrays(parts, names=fields) if fields else parts[0], allow_pickle=False)
+
+
+def _save_cells(stream: IO[bytes], output: IO[bytes], name: str) -> None:
+    import h5py
+
+    def spelled(cell: Any) -> str:
+        if cell.attrs.get("MATLAB_empty"):
+            return ""
+        matlab_class = label_name(cell.attrs.get("MATLAB_class", ""))
+        if matlab_class == "char" and cell.shape[1:] == (1,):
+            return cell[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
+        if (
+            _PLAIN_CLASSES.fullmatch(matlab_class)
+            and getattr(cell, "size", 0) == 1
+            and cell.dtype.kind in "iuf"
+        ):
+            return str(cell[()].item())
+        raise NotImplementedError(f"{name} has cells that hold more than a number or a text")
+
+    with h5py.File(stream, "r") as file:
+        references = np.asarray(file[name][()]).T
+        cells = np.array([spelled(file[reference]) for reference in references.flat], str)
+    np.save(output, cells.reshape(references.shape), allow_pickle=False)
+
+
+class _Characters:
+    """MATLAB's matrix of them has a text in each row. If it is one row, each character counts as a text."""
+
+    dtype = np.dtype("U1")
+
+    def __init__(self, stored: Any) -> None:
+        self._stored, self._is_one_row = stored, stored.shape[1] == 1
+        self.shape = (stored.shape[0 if self._is_one_row else 1],)
+
+    def __getitem__(self, rows: slice | tuple[()]) -> np.ndarray:
+        codes = self._stored[rows] if self._is_one_row else _Transposed(self._stored)[rows]
+        return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in codes], str)
 
 
 class _Transposed:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from decsp_mpi.data import limits
 from decsp_mpi.data.book import LabelBook
 from decsp_mpi.data.formats import hints
 from decsp_mpi.data.formats.cells import is_quantity, number
 from decsp_mpi.data.formats.columns import Roles, scoring_roles, training_roles
 from decsp_mpi.data.formats.contents import GAP, Contents, TableExtent, refuse
-from decsp_mpi.data.formats.grid import LABELS, NUMBERS, SKIPPED, WORDS, Block, Grid, Heading
+from decsp_mpi.data.formats.grid import LABELS, NUMBERS, SKIPPED, WORDS, Block, Declared, Grid, Heading
 from decsp_mpi.data.kept import KeptBlocks
 from decsp_mpi.data.labels import Words, clean, is_missing, matcher, quoted
 from decsp_mpi.data.matrix import Csr, Matrix
@@ -40,6 +42,7 @@ class Table:
         keys += [column.name for column in trained.columns] if trained else []
         self._grid = self._open_grid({key for key in keys if isinstance(key, str) and key})
         heading = self._grid.heading
+        labels.choices += self._grid.choices
         roles = (
             scoring_roles(heading, trained, options, name)
             if trained
@@ -48,11 +51,12 @@ class Table:
         self._positions = [column.position for column in roles.features]
         self._feature_at = {position: i for i, position in enumerate(self._positions)}
         self._kinds = _kinds(heading, roles)
+        heading.require_usable(self._kinds, name)
         blank = set(range(heading.width)) - {column.position for column in heading.columns}
 
-        contents = {c.position: Contents(c, c in roles.chosen_text) for c in roles.features}
+        contents = {c.position: self._nothing_seen(c, c in roles.chosen_text) for c in roles.features}
         unsettled = {c.position for c in roles.features if c.categories is None}
-        rows, kept_rows, stored, notices, failure = 0, 0, 0, list(heading.notices), []
+        rows, kept_rows, stored, notices, failure = 0, 0, 0, list[str](), []
         try:
             for block in self._grid.blocks(self._kinds):
                 _require_blank(block, blank)
@@ -75,7 +79,7 @@ class Table:
         if failure:
             # What is known of the columns so far saves the user a second attempt.
             refuse([*failure, *(extent.faults(scoring) if rows else ())])
-        return Survey(name, rows, stored, extent, tuple(notices))
+        return Survey(name, rows, stored, extent, (*self._grid.notices, *notices))
 
     def blocks(self, layout: Layout) -> Iterator[Matrix]:
         starts = np.cumsum([0, *(column.width for column in layout.columns)], dtype=np.int32)[:-1]
@@ -83,21 +87,32 @@ class Table:
         for values, worded in self._kept.release() or self._read_again(coders):
             rows = len(values)
             indices = np.tile(starts, (rows if coders else 0, 1))
-            for i in worded.keys() & coders.keys():
-                found = np.array([*map(coders[i], worded[i].texts), -1], np.int32)[worded[i].codes]
-                indices[:, i] += np.maximum(found, 0)
-                values[:, i] = found >= 0
+            for i, words in worded.items():
+                if i in coders:
+                    found = np.array([*(coders[i](text, words) for text in words.texts), -1], np.int32)[
+                        words.codes
+                    ]
+                    indices[:, i] += np.maximum(found, 0)
+                    values[:, i] = found >= 0
+                elif self._grid.heading.declared.get(self._positions[i]) is Declared.TEXTS:
+                    values[:, i] = _spelled_numbers(words, ".")
             if starts.size == layout.width:
                 yield values
             else:
                 yield Csr(np.arange(rows + 1) * starts.size, indices.ravel(), values.ravel(), layout.width)
 
+    def _nothing_seen(self, column: Column, is_chosen: bool) -> Contents:
+        seen = Contents(column, is_chosen, self._grid.heading.declared.get(column.position))
+        if seen.declared is Declared.DATES and column.categories is None:
+            seen.unreadable = f"{self._name}: {column} holds dates or times; rewrite each as a plain number"
+        return seen
+
     def _keep(self, block: Block, values: np.ndarray) -> None:
         worded = self._worded(block)
-        texts = {i: words.texts for i, words in worded.items()}
-        held = sum(len(text) + _TEXT_BYTES for some in texts.values() for text in some)
+        held = sum(len(text) + _TEXT_BYTES for words in worded.values() for text in words.texts)
         codes = (words.codes.astype(np.min_scalar_type(-len(words.texts) - 1)) for words in worded.values())
-        self._kept.add(partial(_features, texts), values, *codes, held=held)
+        uncoded = {i: replace(words, codes=np.empty(0)) for i, words in worded.items()}
+        self._kept.add(partial(_features, uncoded), values, *codes, held=held)
 
     def _read_again(self, text_features: Collection[int]) -> Iterator[_Features]:
         for block in self._grid.blocks(self._kinds):
@@ -120,9 +135,10 @@ class Table:
             if any(cells.is_gap):
                 gaps |= np.array([*cells.is_gap, False])[cells.words.codes]
         own = label_words(block, roles.label.position) if roles.label else None
-        kept = labels.add(
-            rows, own, block.place, gaps, _weights(block, roles.weight) if roles.weight else None
-        )
+        weights = None if scoring else block.weights
+        if roles.weight:
+            weights = _weights(block, roles.weight) * (1 if weights is None else weights)
+        kept = labels.add(rows, own, block.place, gaps, weights)
         for cells in worded:
             cells.note(kept, scoring)
             if cells.seen.is_hopeless and not (scoring and not cells.seen.unreadable):
@@ -143,7 +159,9 @@ class _Cells:
             self.is_number = np.zeros(len(block.numbers), bool)
             as_written = seen.is_chosen and missing == "refuse"
             known = set(column.categories) - ({GAP} if missing == "drop" else set())
-            self.is_gap = [is_missing(text) and not as_written and text not in known for text in self.texts]
+            self.is_gap = [self.words.is_gap(t) and not as_written and t not in known for t in self.texts]
+            if seen.is_declared_text and not seen.has_words:
+                seen.has_words = any(not self.words.is_gap(t) and number(t, ".") is None for t in self.texts)
             return
         self.is_number = self.words.codes < 0
         if any(number(text, block.mark) is not None for text in self.words.texts):
@@ -163,12 +181,14 @@ class _Cells:
                 continue
             if seen.is_hopeless:
                 return
+            if len(seen.categories) > limits.CATEGORIES and not self.is_gap[code]:
+                continue
             place = block.place(self.words.first_row(code))
             if self.is_gap[code]:
                 seen.gap = place, text
             elif column.categories is not None:
-                seen.categories[text] = place
-            elif scoring or is_quantity(text):
+                seen.text, seen.categories[text] = seen.text or (place, text), place
+            elif scoring or seen.declared is Declared.NUMBERS or is_quantity(text):
                 seen.unreadable = (
                     f"{place}: {quoted([text])} in {column} is not a plain finite number with the decimal "
                     f"mark {block.mark!r}; rewrite it as one"
@@ -181,8 +201,8 @@ class _Cells:
                 seen.text, seen.categories[text] = seen.text or (place, text), place
 
 
-def _features(texts: dict[int, list[str]], values: np.ndarray, *codes: np.ndarray) -> _Features:
-    return values, {i: Words(texts[i], own) for i, own in zip(texts, codes, strict=True)}
+def _features(uncoded: dict[int, Words], values: np.ndarray, *codes: np.ndarray) -> _Features:
+    return values, {i: replace(uncoded[i], codes=own) for i, own in zip(uncoded, codes, strict=True)}
 
 
 def label_words(block: Block, position: int) -> Words:
@@ -190,7 +210,7 @@ def label_words(block: Block, position: int) -> Words:
         return text if text.strip().isdigit() or (value := number(text, block.mark)) is None else repr(value)
 
     words = block.words[position]
-    return Words(list(map(spelling, words.texts)), words.codes)
+    return replace(words, texts=list(map(spelling, words.texts)))
 
 
 def _kinds(heading: Heading, roles: Roles) -> bytearray:
@@ -210,8 +230,11 @@ def _column_numbers(block: Block, position: int) -> np.ndarray:
     plain = block.numbers[:, position]
     if not (words := block.words.get(position)):
         return plain
-    spelled = np.array([*(number(text, block.mark) for text in words.texts), None], np.float64)
-    return np.where(words.codes < 0, plain, spelled[words.codes])
+    return np.where(words.codes < 0, plain, _spelled_numbers(words, block.mark))
+
+
+def _spelled_numbers(words: Words, mark: str) -> np.ndarray:
+    return np.array([*(number(text, mark) for text in words.texts), None], np.float64)[words.codes]
 
 
 def _weights(block: Block, column: Column) -> np.ndarray:
@@ -225,14 +248,14 @@ def _weights(block: Block, column: Column) -> np.ndarray:
     return weights
 
 
-def _coder(categories: tuple[str, ...]) -> Callable[[str], int]:
-    """From a cell to its category's position, or -1."""
+def _coder(categories: tuple[str, ...]) -> Callable[[str, Words], int]:
+    """From a cell among some words to its category's position, or -1."""
     codes: dict[str | None, int] = {text: code for code, text in enumerate(categories)}
     find = matcher(categories)
 
-    def code(cell: str) -> int:
+    def code(cell: str, words: Words) -> int:
         text = clean(cell)
-        return codes.get(find(text), codes.get(GAP, -1) if is_missing(text) else -1)
+        return codes.get(find(text), codes.get(GAP, -1) if words.is_gap(text) else -1)
 
     return code
 
