@@ -52,8 +52,9 @@ def test_one_name_brings_its_partner(tmp_path, options):
     assert np.array_equal(data.rows, X) and data.labels == SIGNS
 
 
-def test_labels_need_no_partner(tmp_path):
-    assert read(saved(tmp_path, X=X, y_true=Y)).labels == SIGNS
+@pytest.mark.parametrize("name", ["y_true", "y_train", "target_value"])
+def test_labels_need_no_partner(tmp_path, name):
+    assert read(saved(tmp_path, X=X, **{name: Y})).labels == SIGNS
 
 
 @pytest.fixture

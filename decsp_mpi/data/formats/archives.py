@@ -5,27 +5,23 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from decsp_mpi.data.book import LabelBook
-from decsp_mpi.data.formats.arrays import ArraySource, SparseParts
+from decsp_mpi.data.formats.array_names import FEATURES, LABELS, WEIGHTS, other_owner
+from decsp_mpi.data.formats.arrays import Arrays, ArraySource, SparseParts, Unreadable, check_size
 from decsp_mpi.data.formats.files import DataFile
 from decsp_mpi.data.formats.records import ArrayGrid
-from decsp_mpi.data.formats.stored import Arrays, Unreadable, check_size, stored_arrays
+from decsp_mpi.data.formats.stored import stored_arrays
 from decsp_mpi.data.formats.table import Table
-from decsp_mpi.data.labels import quoted
 from decsp_mpi.data.matrix import Matrix, to_dense
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.data.preprocessing import Layout
 from decsp_mpi.data.survey import Source, Survey
 from decsp_mpi.errors import InputError
-
-_FEATURE_NAMES = ("x", "features", "data")
-_LABEL_NAMES = ("y", "labels", "label", "target", "targets")
-_WEIGHT_NAMES = ("w", "weight", "weights", "sample_weight", "row_weights")
-_HELD_OUT = re.compile(r"(.*/)?(val|test|dev|hold|eval|te$|tst$)")
 
 
 class _NoLabels(InputError):
@@ -37,6 +33,7 @@ class ArchiveFile:
 
     def __init__(self, file: DataFile, file_format: str, options: DataOptions) -> None:
         self._file, self._format, self._options = file, file_format, options
+        self._is_version_1 = options.reader_version == 1
 
     def survey(self, labels: LabelBook, trained: Layout | None = None) -> Survey:
         with ExitStack() as files:
@@ -56,24 +53,25 @@ class ArchiveFile:
         file, options = self._file, self._options
         matrices = [name for name, array in arrays.items() if len(array.shape) == 2 or array.dtype.names]
         wide = [name for name in matrices if 1 not in arrays[name].shape] or matrices
-        given = options.feature_array or self._partner(
-            options.label_column, _LABEL_NAMES, wide, _FEATURE_NAMES
-        )
-        chosen = _pick(file, arrays, given, _FEATURE_NAMES, wide, "features", "--feature-array")
+        given = options.feature_array
+        if given is None and options.label_column is not None and not self._is_version_1:
+            given = FEATURES.named_for(LABELS.subset(str(options.label_column)), wide)
+        chosen = FEATURES.pick(file, arrays, given, wide)
         if options.feature_array is None and len(arrays) > 1:
-            choices += _naming(chosen, wide, _FEATURE_NAMES, "features", "--feature-array")
+            choices += FEATURES.notices(chosen, wide)
         features, others = _readable(file, arrays, chosen), {n: a for n, a in arrays.items() if n != chosen}
         check_size(file, features)
 
         rows = features.shape[0] if features.shape else 0
         vectors = [name for name, array in others.items() if _may_be_vector(array, rows)]
-        has_labels = any(_is_among(name, _LABEL_NAMES) for name in others) or any(
-            not _is_among(name, _WEIGHT_NAMES) for name in vectors
-        )
-        if features.dtype.names or self._holds_its_labels(chosen, features, trained, has_labels, others):
-            return Table(
-                str(file), lambda _: ArrayGrid(str(file), features, options.reader_version > 1), options
-            )
+        likely = [n for n in others if LABELS.is_usual(n) or (n in vectors and not WEIGHTS.is_usual(n))]
+        # To be scored, a matrix is read as training read it, whatever objects lie beside it.
+        has_labels = any(not (trained and isinstance(others[name], Unreadable)) for name in likely)
+        names_an_array = str(options.label_column) in others
+        if features.dtype.names or (
+            not names_an_array and self._holds_its_labels(chosen, features, trained, has_labels)
+        ):
+            return Table(str(file), lambda _: ArrayGrid(str(file), features, not self._is_version_1), options)
 
         if options.text_columns or options.drop_columns:
             raise InputError(
@@ -82,10 +80,10 @@ class ArchiveFile:
             )
         weights = labels = None
         if options.weight_column is not None:
-            name = _pick(file, others, options.weight_column, (), [], "weights", "--weight-column")
+            name = WEIGHTS.pick(file, others, options.weight_column, [])
             weights = _dense(file, _readable(file, others, name))
             del others[name]
-        if not options.labels and (trained is None or has_labels or options.label_column is not None):
+        if not options.labels and (trained is None or likely or options.label_column is not None):
             try:
                 labels = self._labels(chosen, others, [n for n in vectors if n in others], wide, choices)
             except _NoLabels as error:
@@ -98,48 +96,30 @@ class ArchiveFile:
         self, features: str, others: Arrays, fitting: list[str], matrices: list[str], choices: list[str]
     ) -> Any:
         file, asked = self._file, self._options.label_column
-        given = (
-            self._partner(features, _FEATURE_NAMES, list(others), _LABEL_NAMES) if asked is None else asked
-        )
-        flags = "--label-column or --labels FILE"
-        name = _pick(file, others, given, _LABEL_NAMES, fitting, "labels", flags)
-        is_users_pair = asked is not None and self._options.feature_array is not None
-        subset, own_subset = _subset(name, _LABEL_NAMES), _subset(features, _FEATURE_NAMES)
-        if subset not in (None, own_subset) and self._options.reader_version > 1 and not is_users_pair:
-            owner = self._partner(name, _LABEL_NAMES, matrices, _FEATURE_NAMES)
-            if owner or (asked is None and own_subset is not None and _HELD_OUT.match(subset or "")):
-                rows = repr(owner) if owner else "other rows"
-                raise _NoLabels(
-                    f"in {file}, the labels {name!r} seem to belong to {rows} and not to {features!r}; "
-                    f"name the pair with --feature-array and {flags}"
-                )
+        pairs = asked is None and not self._is_version_1
+        given = LABELS.named_for(FEATURES.subset(features), others) if pairs else asked
+        name = replace(LABELS, flag=f"{LABELS.flag} or --labels FILE").pick(file, others, given, fitting)
+        if pairs and (owner := other_owner(name, features, matrices)):
+            raise _NoLabels(
+                f"in {file}, the labels {name!r} seem to belong to {owner} and not to {features!r}; "
+                "name the pair with --feature-array and --label-column"
+            )
         labels = _dense(file, _readable(file, others, name))
         if asked is None:
-            choices += _naming(name, fitting, _LABEL_NAMES, "labels", "--label-column")
+            choices += LABELS.notices(name, fitting)
         return labels
 
-    def _partner(
-        self, name: object, stems: tuple[str, ...], among: list[str], their_stems: tuple[str, ...]
-    ) -> str | None:
-        """The one array that is named for the same rows, as `X_test` is for `y_test`."""
-        subset = None if name is None or self._options.reader_version == 1 else _subset(str(name), stems)
-        found = [other for other in among if subset is not None and _subset(other, their_stems) == subset]
-        return found[0] if len(found) == 1 else None
-
-    def _holds_its_labels(
-        self, name: str, matrix: Any, trained: Layout | None, has_labels: bool, others: Arrays
-    ) -> bool:
-        """Whether the matrix is a table, whose last column holds the labels."""
-        column = self._options.label_column
+    def _holds_its_labels(self, name: str, matrix: Any, trained: Layout | None, has_labels: bool) -> bool:
+        """Whether the matrix is a table, with the labels in one of its columns."""
         if isinstance(matrix, SparseParts) or len(matrix.shape) != 2 or self._options.labels:
             return False
-        if column is not None:
-            return str(column) not in others and bool(re.fullmatch(r"-?\d+", str(column)))
-        if trained and not has_labels:
+        if self._options.label_column is not None:
+            return bool(re.fullmatch(r"-?\d+", str(self._options.label_column)))
+        if has_labels:
+            return False
+        if trained:
             return matrix.shape[1] != trained.width or matrix.dtype.kind in "SU"
-        if trained:  # An object of unknown size is no reason to read the matrix otherwise than training did.
-            return bool(trained.label) and all(isinstance(array, Unreadable) for array in others.values())
-        return not has_labels and not re.match(r"(?i)(.*[-_/])?(x|features)([-_\d]|train|test|$)", name)
+        return not re.match(r"(?i)(.*[-_/])?(x|features)([-_\d]|train|test|$)", name)
 
 
 def label_array(file: DataFile, arrays: Arrays, given: object, choices: list[str]) -> Any:
@@ -147,9 +127,9 @@ def label_array(file: DataFile, arrays: Arrays, given: object, choices: list[str
     vectors = [
         n for n, a in arrays.items() if isinstance(a, Unreadable) or sum(size != 1 for size in a.shape) == 1
     ]
-    name = _pick(file, arrays, given, _LABEL_NAMES, vectors or list(arrays), "labels", "--label-column")
+    name = LABELS.pick(file, arrays, given, vectors or list(arrays))
     if given is None and len(arrays) > 1:
-        choices += _naming(name, vectors, _LABEL_NAMES, "labels", "--label-column")
+        choices += LABELS.notices(name, vectors)
     return _dense(file, _readable(file, arrays, name))
 
 
@@ -175,47 +155,3 @@ def _dense(file: DataFile, vector: Any) -> Any:
         return vector
     file.check_unpacked(8 * max(vector.shape), whole=True)
     return np.vstack([to_dense(block) for block in ArraySource(str(file), vector, None).blocks(Layout(0))])
-
-
-def _is_among(name: str, usual: tuple[str, ...]) -> bool:
-    return name.rpartition("/")[2].lower() in usual
-
-
-def _subset(name: str, stems: tuple[str, ...]) -> str | None:
-    """Which rows a name speaks of: `val` for `Xval` or `val_x`, and `a/` for `a/X`. None without a stem."""
-    group, slash, own = name.strip("/").lower().rpartition("/")
-    stem = "|".join(sorted(stems, key=len, reverse=True))
-    found = re.fullmatch(rf"(?:{stem})[-_. ]?(.*)", own) or re.fullmatch(rf"(.*?)[-_. ]?(?:{stem})", own)
-    return found and group + slash + found[1]
-
-
-def _pick(
-    file: DataFile,
-    arrays: Arrays,
-    given: object,
-    usual: tuple[str, ...],
-    fitting: list[str],
-    what: str,
-    flag: str,
-) -> str:
-    if given is not None:
-        candidates = [name for name in arrays if name == str(given).strip("/")]
-    else:
-        at_top = [name for name in arrays if name.lower() in usual]
-        candidates = at_top or [name for name in fitting if _is_among(name, usual)] or fitting
-    if len(candidates) == 1:
-        return candidates[0]
-    problem = (
-        f"has no array {given!r}" if given is not None else f"does not show which array holds the {what}"
-    )
-    raise InputError(
-        f"{file} {problem} (to choose from: {quoted(arrays, most=20) or 'none'}); "
-        f"save the features as X and the labels as y, or give {flag}"
-    )
-
-
-def _naming(chosen: str, fitting: list[str], usual: tuple[str, ...], what: str, flag: str) -> list[str]:
-    """A sentence on the choice, unless the array's name leaves no other."""
-    if others := [name for name in fitting if name != chosen]:
-        return [f"The {what} are the array {chosen!r}; {flag} chooses another ({quoted(others, most=20)})."]
-    return [] if _is_among(chosen, usual) else [f"The {what} are the array {chosen!r}."]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,16 @@ import numpy as np
 
 from decsp_mpi.data import limits
 from decsp_mpi.data.book import GAP_REMEDY, LabelBook
+from decsp_mpi.data.formats.files import DataFile
 from decsp_mpi.data.labels import Words, label_name, quoted
 from decsp_mpi.data.matrix import BLOCK_ENTRIES, Csr, Matrix, entry_rows, nonzeros, take_rows
 from decsp_mpi.data.preprocessing import Layout
 from decsp_mpi.data.survey import FixedWidth, Survey
 from decsp_mpi.errors import InputError
+
+Arrays = dict[str, Any]  # Each has `shape` and `dtype`, and is either `SparseParts` or takes slices of rows.
+
+UNREADABLE = "/#unreadable"  # In a .npz, it ends the name of an `Unreadable`'s kind and shape, as texts.
 
 _BLOCK_ROWS = 1 << 16
 
@@ -31,6 +37,26 @@ class SparseParts:
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """An array of a `kind` that is not supported. It must not be overlooked, since it may hold the labels."""
+
+    kind: str
+    shape: tuple[int, ...] = ()  # Empty where it is unknown.
+    dtype = np.dtype(object)
+
+
+def check_size(file: DataFile, array: Any, whole: bool = False) -> None:
+    """A few bytes may declare an array of any size."""
+    if isinstance(array, SparseParts):
+        for part in (array.indptr, array.indices, array.values):
+            check_size(file, part)
+    elif whole or not (getattr(array, "is_virtual", False) or getattr(array, "external", None)):
+        file.check_unpacked(
+            math.prod(max(size, 1) for size in array.shape) * max(array.dtype.itemsize, 1), whole
+        )
 
 
 class ArraySource:

@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from decsp_mpi.data.formats.apart import converted
+from decsp_mpi.data.formats.arrays import UNREADABLE
 from decsp_mpi.data.formats.files import DataFile
-from decsp_mpi.data.formats.stored import UNREADABLE
 from decsp_mpi.data.labels import label_name
 
 _HEADER_BYTES = 128

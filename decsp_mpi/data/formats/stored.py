@@ -3,29 +3,20 @@
 from __future__ import annotations
 
 import math
-import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import PurePosixPath
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from decsp_mpi.data.formats.arrays import SparseParts
+from decsp_mpi.data.formats.arrays import UNREADABLE, Arrays, SparseParts, Unreadable, check_size
 from decsp_mpi.data.formats.files import DataFile
 from decsp_mpi.data.labels import label_name, quoted
 from decsp_mpi.errors import InputError
 
-Arrays = dict[str, Any]  # Each has `shape` and `dtype`, and is either `SparseParts` or takes slices of rows.
-
-UNREADABLE = "/#unreadable"  # Ends the name of a text that stands for such an array: its kind, and its shape.
-
-_PLAIN_CLASSES = re.compile(r"|double|single|logical|u?int\d+|char|cell")  # of MATLAB
-_BYTES_A_TEXT, _BYTES_A_REFERENCE = 64, 1024  # Estimates, for the time and memory that reading them may take.
 _SPARSE_PARTS = {
     "csr": ("data", "indices", "indptr"),
     "csc": ("data", "indices", "indptr"),
@@ -33,15 +24,6 @@ _SPARSE_PARTS = {
     "coo": ("data", "row", "col"),
     "dia": ("data", "offsets"),
 }
-
-
-@dataclass(frozen=True)
-class Unreadable:
-    """An array of a `kind` that is not supported. It must not be overlooked, since it may hold the labels."""
-
-    kind: str
-    shape: tuple[int, ...] = ()  # Empty where it is unknown.
-    dtype = np.dtype(object)
 
 
 @contextmanager
@@ -52,7 +34,9 @@ def stored_arrays(file: DataFile, file_format: str, reader_version: int) -> Iter
             name = PurePosixPath(file.member or file.path.name).name.partition(".")[0]
             arrays: Arrays = {name: _NpyArray(stream, file, name)}
         elif file_format == "hdf5":
-            arrays = _hdf5_arrays(file, stream, files, reader_version)
+            from decsp_mpi.data.formats.hdf5 import hdf5_arrays
+
+            arrays = hdf5_arrays(file, stream, files, reader_version)
         elif file_format == "mat":
             from decsp_mpi.data.formats.matlab import as_npz
 
@@ -65,17 +49,6 @@ def stored_arrays(file: DataFile, file_format: str, reader_version: int) -> Iter
         if reader_version == 1:
             arrays = {name: array for name, array in arrays.items() if not isinstance(array, Unreadable)}
         yield _with_sparse(file, arrays)
-
-
-def check_size(file: DataFile, array: Any, whole: bool = False) -> None:
-    """A few bytes may declare an array of any size."""
-    if isinstance(array, SparseParts):
-        for part in (array.indptr, array.indices, array.values):
-            check_size(file, part)
-    elif whole or not (getattr(array, "is_virtual", False) or getattr(array, "external", None)):
-        file.check_unpacked(
-            math.prod(max(size, 1) for size in array.shape) * max(array.dtype.itemsize, 1), whole
-        )
 
 
 def read_whole(file: DataFile, array: Any) -> np.ndarray:
@@ -124,134 +97,10 @@ def _as_csr(file: DataFile, kind: str, parts: list[np.ndarray], shape: tuple[int
     return [matrix.data, matrix.indices, matrix.indptr]
 
 
-def _hdf5_arrays(file: DataFile, stream: IO[bytes], files: ExitStack, reader_version: int) -> Arrays:
-    import h5py
-
-    arrays: Arrays = {}
-
-    def note(name: str, item: Any) -> None:
-        if name.startswith("#"):  # MATLAB's own records.
-            return
-        if isinstance(item, h5py.Dataset) and item.shape is not None:
-            arrays[name] = _hdf5_array(item, file, stream, reader_version)
-        elif "MATLAB_sparse" in item.attrs:
-            shape = np.array([item.attrs["MATLAB_sparse"], len(item["jc"]) - 1], np.int64)
-            arrays.update({f"{name}/format": np.array("csc"), f"{name}/shape": shape})
-            arrays.update({f"{name}/indices": item["ir"], f"{name}/indptr": item["jc"]})
-        elif "shape" in item.attrs and item.attrs.get_id("shape").dtype.kind in "iuf":
-            arrays[f"{name}/shape"] = np.asarray(item.attrs["shape"])
-
-    on_disk = getattr(stream, "name", None)  # Only by its name does a file find those that it refers to.
-    files.enter_context(h5py.File(on_disk or stream, "r", locking=False)).visititems(note)
-    return {name: array for name, array in arrays.items() if not name.endswith(("/ir", "/jc"))}
-
-
-def _hdf5_array(item: Any, file: DataFile, stream: IO[bytes], reader_version: int) -> Any:
-    import h5py
-
-    matlab_class = label_name(item.attrs.get("MATLAB_class", ""))
-    try:
-        kind = item.dtype
-    except TypeError:
-        return Unreadable("of an HDF5 type that NumPy lacks", item.shape)
-    if h5py.check_ref_dtype(kind) is h5py.Reference:
-        return _Texts(item, file, stream, are_cells=True)
-    if kind.hasobject:
-        is_texts = kind.names or h5py.check_string_dtype(kind)
-        return _Texts(item, file, stream) if is_texts else Unreadable("an array of lists", item.shape)
-    if reader_version > 1 and not _PLAIN_CLASSES.fullmatch(matlab_class):
-        return Unreadable(f"a MATLAB {matlab_class}")
-    if reader_version > 1 and matlab_class == "char" and len(item.shape) == 2:
-        return _Characters(item)
-    return _Transposed(item) if matlab_class else item
-
-
 def _npz_arrays(file: DataFile, stream: IO[bytes], files: ExitStack) -> Arrays:
     archive = files.enter_context(zipfile.ZipFile(stream))
     names = [name for name in archive.namelist() if name.endswith(".npy") and "__MACOSX" not in name]
     return {name[:-4]: _NpyArray(files.enter_context(archive.open(name)), file, name[:-4]) for name in names}
-
-
-class _Texts:
-    """HDF5 texts of any length. If their heap is damaged, the library reads it for ever."""
-
-    def __init__(self, stored: Any, file: DataFile, stream: IO[bytes], are_cells: bool = False) -> None:
-        """MATLAB's cells are references, and are stored by columns."""
-        self.shape = stored.shape[::-1] if are_cells else stored.shape
-        self.dtype = np.dtype("U1") if are_cells else stored.dtype
-        self._name, self._file, self._stream, self._are_cells = stored.name, file, stream, are_cells
-
-    @cached_property
-    def _whole(self) -> np.ndarray:
-        from decsp_mpi.data.formats.apart import converted
-
-        check_size(self._file, self, whole=True)
-        save, each = (_save_cells, _BYTES_A_REFERENCE) if self._are_cells else (_save_texts, _BYTES_A_TEXT)
-        size = each * math.prod(self.shape) * len(self.dtype.names or [0])
-        with converted(save, self._stream, size, self._name) as saved:
-            return np.load(saved, allow_pickle=False)
-
-    def __getitem__(self, rows: slice | tuple[()]) -> np.ndarray:
-        return self._whole[rows]
-
-
-def _save_texts(stream: IO[bytes], output: IO[bytes], name: str) -> None:
-    import h5py
-
-    with h5py.File(stream, "r") as file:
-        array = np.asarray(file[name][()])
-    fields: Any = array.dtype.names
-    parts = [np.array(part.tolist()) for part in ([array[field] for field in fields] if fields else [array])]
-    if any(part.dtype.hasobject or part.shape != array.shape for part in parts):
-        raise NotImplementedError(f"{name} has fields that hold lists")
-    np.save(output, np.rec.fromarrays(parts, names=fields) if fields else parts[0], allow_pickle=False)
-
-
-def _save_cells(stream: IO[bytes], output: IO[bytes], name: str) -> None:
-    import h5py
-
-    def spelled(cell: Any) -> str:
-        if cell.attrs.get("MATLAB_empty"):
-            return ""
-        matlab_class = label_name(cell.attrs.get("MATLAB_class", ""))
-        if matlab_class == "char" and cell.shape[1:] == (1,):
-            return cell[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
-        if (
-            _PLAIN_CLASSES.fullmatch(matlab_class)
-            and getattr(cell, "size", 0) == 1
-            and cell.dtype.kind in "iuf"
-        ):
-            return str(cell[()].item())
-        raise NotImplementedError(f"{name} has cells that hold more than a number or a text")
-
-    with h5py.File(stream, "r") as file:
-        references = np.asarray(file[name][()]).T
-        cells = np.array([spelled(file[reference]) for reference in references.flat], str)
-    np.save(output, cells.reshape(references.shape), allow_pickle=False)
-
-
-class _Characters:
-    """MATLAB's matrix of them has a text in each row. If it is one row, each character counts as a text."""
-
-    dtype = np.dtype("U1")
-
-    def __init__(self, stored: Any) -> None:
-        self._stored, self._is_one_row = stored, stored.shape[1] == 1
-        self.shape = (stored.shape[0 if self._is_one_row else 1],)
-
-    def __getitem__(self, rows: slice | tuple[()]) -> np.ndarray:
-        codes = self._stored[rows] if self._is_one_row else _Transposed(self._stored)[rows]
-        return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in codes], str)
-
-
-class _Transposed:
-    """MATLAB stores a matrix by columns."""
-
-    def __init__(self, stored: Any) -> None:
-        self._stored, self.shape, self.dtype = stored, stored.shape[::-1], stored.dtype
-
-    def __getitem__(self, rows: slice | tuple[()]) -> np.ndarray:
-        return self._stored[(..., rows) if isinstance(rows, slice) else ()].T
 
 
 class _NpyArray:

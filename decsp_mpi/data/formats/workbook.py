@@ -9,13 +9,13 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any
 
 from decsp_mpi.data import limits
 from decsp_mpi.data.book import naming
 from decsp_mpi.data.formats.files import DataFile
-from decsp_mpi.data.formats.grid import Block, Grid, Record, batches, record_block
+from decsp_mpi.data.formats.grid import LABELS, NUMBERS, Block, Grid, Record, batches, record_block
 from decsp_mpi.data.formats.header import find_heading, take_sample
 from decsp_mpi.data.formats.lines import RowlessLines
 from decsp_mpi.data.formats.marks import find_mark, needs_mark
@@ -36,7 +36,7 @@ class SheetGrid(Grid):
         with self._opened() as book:
             sheet, self.other_sheets = self._choose(book, options.sheet)
             self.sheet, self._name = sheet.title, f"{file}, sheet {sheet.title!r}"
-            sample = take_sample((row, self._spelled(values)) for row, values in self._rows(sheet))
+            sample = take_sample((row, self._spelled(values, {})) for row, values in self._rows(sheet))
         uncomputed = self._uncomputed_formulas()
         faults = {
             position: f"holds a formula that was never computed, in row {row}; "
@@ -61,10 +61,10 @@ class SheetGrid(Grid):
     def blocks(self, kinds: bytearray) -> Iterator[Block]:
         rowless = RowlessLines("empty")
         for rows in self._batches(len(kinds)):
-            if not self._mark and needs_mark(self._block(_texts(rows), kinds), kinds):
-                texts = (self._block(_texts(rows), kinds) for rows in self._batches(len(kinds)))
+            if not self._mark and needs_mark(self._block(_texts(rows), kinds, ""), kinds):
+                texts = (self._block(_texts(rows), kinds, "") for rows in self._batches(len(kinds)))
                 self._mark = find_mark(texts, kinds)
-            block = self._block(rows, kinds)
+            block = self._block(rows, kinds, self._mark or ".")
             rowless.note(block.where, block.lines)
             yield block
         self.notices = self._notices + rowless.notices()
@@ -75,21 +75,21 @@ class SheetGrid(Grid):
                 (row for row in self._rows(book[self.sheet]) if row[0] >= self._first_row), width
             )
 
-    def _block(self, rows: Iterable[_Row], kinds: bytearray) -> Block:
-        records = [(row, _padded(self._spelled(values), len(kinds))) for row, values in rows]
-        return record_block(records, kinds, self._mark or ".", f"{self._name}, row")
+    def _block(self, rows: Iterable[_Row], kinds: bytearray, mark: str) -> Block:
+        """A cell that is a number gets the decimal mark of those that are text, unless it is a category."""
+        marks = {position: mark for position, kind in enumerate(kinds) if kind in (NUMBERS, LABELS)}
+        records = [(row, _padded(self._spelled(values, marks), len(kinds))) for row, values in rows]
+        return record_block(records, kinds, mark, f"{self._name}, row")
 
-    def _spelled(self, values: Sequence[Any]) -> list[str]:
-        """A cell that is a number gets the decimal mark of those that are text."""
-
-        def spelled(value: Any) -> str:
+    def _spelled(self, values: Sequence[Any], marks: dict[int, str]) -> list[str]:
+        def spelled(position: int, value: Any) -> str:
             if isinstance(value, datetime.timedelta) and not self._is_version_1:
                 value = value.total_seconds()
             if isinstance(value, float):
-                return str(value).replace(".", self._mark or ".")
+                return str(value).replace(".", marks.get(position, "."))
             return "" if value is None else str(value)
 
-        return list(map(spelled, values))
+        return list(starmap(spelled, enumerate(values)))
 
     def _uncomputed_formulas(self) -> dict[int, int]:
         """By column, the first row with a formula that has no value.
@@ -147,7 +147,7 @@ class SheetGrid(Grid):
 
     def _has_table(self, sheet: Any) -> bool:
         first_rows = islice(self._rows(sheet), 20)
-        return sum(sum(map(bool, self._spelled(values))) > 1 for _, values in first_rows) > 1
+        return sum(sum(map(bool, self._spelled(values, {}))) > 1 for _, values in first_rows) > 1
 
     def _rows(self, sheet: Any) -> Iterator[_Row]:
         """Those that are not empty."""
