@@ -45,8 +45,8 @@ def find_absent_ranks(mpi: ModuleType, comm: Any, is_overdue: Callable[[], bool]
 
     The roll call goes over the user's own communicator, so the job must then end.
     """
-    barrier, message = comm.Ibarrier(), mpi.Status()
-    while not barrier.Test():
+    meeting, message = _Meeting(mpi, comm, stays=True), mpi.Status()
+    while not meeting.is_complete():
         if is_overdue() or (comm.Iprobe(tag=_ROLL_CALL_TAG, status=message) and not message.Get_count()):
             break
         time.sleep(_POLL_SECONDS)
@@ -57,7 +57,7 @@ def find_absent_ranks(mpi: ModuleType, comm: Any, is_overdue: Callable[[], bool]
     for rank in absent:
         comm.Isend(b"", rank, _ROLL_CALL_TAG).Free()
     deadline = time.monotonic() + _ROLL_CALL_SECONDS
-    while time.monotonic() < deadline:
+    while time.monotonic() < deadline if absent else not meeting.is_complete():
         absent = {rank for rank in absent if not answers[rank].Test()}
         time.sleep(_POLL_SECONDS)
     numbers = _translated(comm, mpi.COMM_WORLD)
@@ -77,11 +77,27 @@ def find_waiting_rank(mpi: ModuleType, seconds: float) -> int | None:
     return None
 
 
+def all_are_leaving(mpi: ModuleType, seconds: float) -> bool:
+    """Whether every rank of the job asks this in time."""
+    meeting, deadline = _Meeting(mpi, mpi.COMM_WORLD, stays=False), time.monotonic() + seconds
+    while not (is_complete := meeting.is_complete()) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+    return is_complete and not meeting.some_rank_stays[0]
+
+
 def revoke_channels() -> None:
     """Under fault tolerance, where a dead rank could make the others listen for ever."""
     for channel in _channels:
         if not channel.Is_revoked():
             channel.Revoke()
+
+
+class _Meeting:
+    """A barrier on the user's communicator. A rank that leaves may meet one that begins a call."""
+
+    def __init__(self, mpi: ModuleType, comm: Any, stays: bool) -> None:
+        self.some_rank_stays = bytearray([stays])
+        self.is_complete = comm.Iallreduce(mpi.IN_PLACE, (self.some_rank_stays, mpi.BYTE), mpi.BOR).Test
 
 
 @contextmanager

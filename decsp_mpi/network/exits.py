@@ -10,7 +10,6 @@ import math
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -93,9 +92,10 @@ def _leave_after_failure(mpi: Any) -> None:
     flush_output()
     _interrupt_job(mpi)
     with open(os.devnull, "w") as nowhere:
-        if mpi.get_vendor()[0] != "Open MPI" and not _all_are_leaving(mpi):
+        # MPICH 4.1 finalizes without waiting, and its launcher then lets the other ranks wait for ever.
+        if mpi.get_vendor()[0] != "Open MPI" and not absence.all_are_leaving(mpi, _SECONDS_FOR_THE_OTHERS):
             # After a plain exit, MPICH's launcher now and then reports 0 (MPICH issue 7057).
-            mpi.COMM_WORLD.Abort(_this.failing_status)
+            tolerance.abort_job(mpi, _this.failing_status)
         # The one timer that needs neither a new Python thread nor the interpreter's lock.
         faulthandler.dump_traceback_later(_SECONDS_FOR_THE_OTHERS, exit=True, file=nowhere)
         mpi.Finalize()
@@ -125,14 +125,6 @@ def _interrupt_job(mpi: Any) -> None:
     if tolerance.is_on(mpi):
         absence.revoke_channels()
         tolerance.interrupt_job(mpi)
-
-
-def _all_are_leaving(mpi: Any) -> bool:
-    """MPICH 4.1 finalizes without waiting, and its launcher then lets the other ranks wait for ever."""
-    barrier, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _SECONDS_FOR_THE_OTHERS
-    while not (is_done := barrier.Test()) and time.monotonic() < deadline:
-        time.sleep(0.01)
-    return is_done
 
 
 class _Exit(SystemExit):
