@@ -15,7 +15,7 @@ from typing import Any
 
 _POLL_SECONDS = 0.001
 _ROLL_CALL_TAG = 32749  # Any rare one that every MPI allows.
-_ROLL_CALL_SECONDS = 1.0
+ROLL_CALL_SECONDS = 1.0  # A rank that is waiting answers within a few polls.
 
 _channels: list[Any] = []
 
@@ -56,9 +56,11 @@ def find_absent_ranks(mpi: ModuleType, comm: Any, is_overdue: Callable[[], bool]
     answers = {rank: comm.Irecv(bytearray(), rank, _ROLL_CALL_TAG) for rank in absent}
     for rank in absent:
         comm.Isend(b"", rank, _ROLL_CALL_TAG).Free()
-    deadline = time.monotonic() + _ROLL_CALL_SECONDS
-    while time.monotonic() < deadline if absent else not meeting.is_complete():
+    deadline = time.monotonic() + ROLL_CALL_SECONDS
+    while absent and time.monotonic() < deadline:
         absent = {rank for rank in absent if not answers[rank].Test()}
+        time.sleep(_POLL_SECONDS)
+    while not (absent or meeting.is_complete()):  # The last rank has come just in time.
         time.sleep(_POLL_SECONDS)
     numbers = _translated(comm, mpi.COMM_WORLD)
     return sorted(numbers[rank] for rank in absent)

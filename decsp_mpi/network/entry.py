@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 # Whichever rank is late, rank 0 or rank 1 is not. The others wait longer, so as not to flood the log.
 _SECONDS_TO_NOTICE, _SECONDS_TO_NOTICE_ELSEWHERE = 5.0, 60.0
-_SECONDS_FOR_A_ROLL_CALL = 3.0
 
 
 def enter(call: str, comm: Intracomm | None, timeout: float = 0.0) -> World:
@@ -65,7 +64,8 @@ class _Wait:
             waited += tick
             if 0 < self._timeout <= waited:
                 self.is_overdue.set()
-                if not self._is_over.wait(_SECONDS_FOR_A_ROLL_CALL):
+                # The main thread can name the absent ranks, unless it is held up inside MPI.
+                if not self._is_over.wait(3 * absence.ROLL_CALL_SECONDS):
                     self.end_job("the other ranks")
             elif waited - tick < notice <= waited:
                 self._say(f"has waited {notice:g} s for the others to call {self._call}, and goes on waiting")

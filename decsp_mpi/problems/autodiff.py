@@ -41,9 +41,10 @@ class Autodiff(ABC):
         x0, y0 = _as_dicts(x0), _as_dicts(y0)
         self.x0, self.y0 = self._start(x0, "x0"), self._start(y0, "y0")
         self.frozen = mapped(self._is_frozen, x0), mapped(self._is_frozen, y0)  # a flag for each array
-        sizes = map(np.size, arrays_in(self.x0) + arrays_in(self.y0))
         flags = arrays_in(self.frozen[0]) + arrays_in(self.frozen[1])
-        if any(flags) and all(flag or not size for flag, size in zip(flags, sizes, strict=True)):
+        self.frozen_positions = [i for i, flag in enumerate(flags) if flag]  # among the arrays of x and y
+        arrays = zip(arrays_in(self.x0) + arrays_in(self.y0), flags, strict=True)
+        if any(flags) and all(flag or not array.size for array, flag in arrays):
             raise InputError("every parameter has requires_grad=False, so there is nothing to solve for")
 
     @abstractmethod
@@ -55,13 +56,17 @@ class Autodiff(ABC):
     @abstractmethod
     def _default_type(self) -> Any: ...
 
-    def with_frozen(self, x: Variable, y: Variable) -> tuple[Variable, Variable]:
+    def with_frozen(self, x: Variable, y: Variable) -> list[Variable]:
         """With the start's values in the frozen arrays."""
+        return self._map_with_start(
+            lambda values, start, fixed: start.astype(float) if fixed else values, x, y
+        )
 
-        def choose(values: np.ndarray, start: np.ndarray, is_frozen: bool) -> np.ndarray:
-            return start.astype(np.asarray(values).dtype) if is_frozen else values
-
-        return mapped(choose, x, self.x0, self.frozen[0]), mapped(choose, y, self.y0, self.frozen[1])
+    def _map_with_start(
+        self, function: Callable[[Any, np.ndarray, bool], Any], *parts: Variable
+    ) -> list[Variable]:
+        """`function(values, their start, whether they are frozen)` of each array of x and of y."""
+        return [mapped(function, *own) for own in zip(parts, (self.x0, self.y0), self.frozen, strict=True)]
 
     def _is_frozen(self, start: Any) -> bool:
         return False
@@ -83,12 +88,6 @@ class Autodiff(ABC):
             return mapped(floats, start)
         except FormError as error:
             raise InputError(str(error)) from None
-
-    def _typed(self, x: Variable, y: Variable) -> tuple[Variable, Variable]:
-        def cast(values: Any, like: np.ndarray) -> np.ndarray:
-            return np.array(values, like.dtype)
-
-        return mapped(cast, x, self.x0), mapped(cast, y, self.y0)
 
 
 class Torch(Autodiff):
@@ -119,11 +118,11 @@ class Torch(Autodiff):
             return one_number(self._loss(x, y, batch), "the loss")
 
     def _tensors(self, x: Variable, y: Variable) -> list[Variable]:
-        def tensor(values: np.ndarray, is_frozen: bool) -> Any:
-            return self._module.from_numpy(values).requires_grad_(not is_frozen)
+        def tensor(values: np.ndarray, start: np.ndarray, is_frozen: bool) -> Any:
+            typed = np.array(start if is_frozen else values, start.dtype)
+            return self._module.from_numpy(typed).requires_grad_(not is_frozen)
 
-        typed = self._typed(*self.with_frozen(x, y))
-        return [mapped(tensor, one, frozen) for one, frozen in zip(typed, self.frozen, strict=True)]
+        return self._map_with_start(tensor, x, y)
 
     def _is_frozen(self, start: Any) -> bool:
         """A plain tensor needs no gradient either, but it is only a start."""
@@ -164,6 +163,10 @@ class Jax(Autodiff):
                 except Exception:  # A tracer can cause any error. A true one comes again in the last way.
                     del self._ways[0]
             return self._ways[0](*self._typed(x, y), batch)
+
+    def _typed(self, x: Variable, y: Variable) -> tuple[Variable, Variable]:
+        x, y = self._map_with_start(lambda values, start, _: np.array(values, start.dtype), x, y)
+        return x, y
 
     def _scalar_loss(self, x: Variable, y: Variable, batch: Any) -> Any:
         loss = self._loss(x, y, batch)

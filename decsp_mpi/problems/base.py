@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import chain
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +16,7 @@ from decsp_mpi.kernels.interface import Operator
 from decsp_mpi.options import Pair
 from decsp_mpi.problems import autodiff
 from decsp_mpi.problems.constants import Constants, LocalCurvature
-from decsp_mpi.problems.layout import Dim, FormError, Layout, Variable, arrays_in, mapped
+from decsp_mpi.problems.layout import Dim, FormError, Layout, Variable, mapped
 from decsp_mpi.problems.linearization import Hessians
 from decsp_mpi.problems.shaped import ShapedProx, flat_gradient, flat_prox, one_number
 from decsp_mpi.prox import Prox
@@ -224,21 +223,22 @@ class _FromLoss(Problem):
 
     def __init__(self, loss: autodiff.Autodiff, options: dict[str, Any]) -> None:
         self._loss = loss
-        self._frozen = [i for i, flag in enumerate(chain(*map(arrays_in, loss.frozen))) if flag]
         objective = None if options.get("sampler") else self._mean_loss
         own: dict[str, Any] = {"name": loss.library, "objective": objective}
         dim_x, dim_y = mapped(np.shape, loss.x0), mapped(np.shape, loss.y0)
         super().__init__(loss.gradient, dim_x, dim_y, x0=loss.x0, y0=loss.y0, **own | options)
 
     def unflatten(self, z: np.ndarray) -> tuple[Variable, Variable]:
-        return self._loss.with_frozen(*super().unflatten(z))
+        x, y = self._loss.with_frozen(*super().unflatten(z))
+        return x, y
 
     def adopt_constants(self, share: Callable[[Any], Any]) -> None:
-        if self._frozen:  # As for the start, since each rank may have drawn its own.
+        if self._loss.frozen_positions:  # As for the start, since each rank may have drawn its own.
             self._loss.x0, self._loss.y0 = share((self._loss.x0, self._loss.y0))
 
     def description(self) -> dict[str, Any]:
-        return super().description() | ({"frozen_arrays": self._frozen} if self._frozen else {})
+        frozen = self._loss.frozen_positions
+        return super().description() | ({"frozen_arrays": frozen} if frozen else {})
 
     def _mean_loss(self, x: Variable, y: Variable) -> float:
         return float(np.mean([self._loss.value(x, y, batch) for batch in range(self.batches)]))

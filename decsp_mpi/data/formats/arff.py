@@ -11,7 +11,16 @@ import numpy as np
 from decsp_mpi.data import limits
 from decsp_mpi.data.formats.cells import number
 from decsp_mpi.data.formats.files import DataFile
-from decsp_mpi.data.formats.grid import Block, Declared, Grid, Heading, Record, batches, record_block
+from decsp_mpi.data.formats.grid import (
+    DECLARED_WORDS,
+    Block,
+    Declared,
+    Grid,
+    Heading,
+    Record,
+    batches,
+    record_block,
+)
 from decsp_mpi.data.formats.header import named_columns
 from decsp_mpi.data.formats.text import check_decoded, text_chunks
 from decsp_mpi.data.labels import quoted
@@ -52,7 +61,7 @@ class ArffGrid(Grid):
                 raise InputError(f"{file} has more than {limits.TABLE_COLUMNS:,} columns; save it as LIBSVM")
         else:
             raise InputError(f"{file} ends before its @data line; copy or save it again")
-        self._literal = [i for i, kind in declared.items() if kind in (Declared.CATEGORIES, Declared.TEXTS)]
+        self._literal = [i for i, kind in declared.items() if kind in DECLARED_WORDS]
         if options.reader_version == 1:
             declared, self._literal = {i: k for i, k in declared.items() if k is Declared.CATEGORIES}, []
         self.heading = Heading(named_columns(names, str(file)), declared=declared)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
-from decsp_mpi.data.formats.grid import Declared, Heading
+from decsp_mpi.data.formats.grid import DECLARED_WORDS, Heading
 from decsp_mpi.data.formats.header import is_unnamed
 from decsp_mpi.data.labels import clean, quoted
 from decsp_mpi.data.options import DataOptions
@@ -53,10 +53,8 @@ def training_roles(heading: Heading, options: DataOptions, file: str) -> Roles:
             f"{file}: the header has no name for column {positions}; "
             f"give it one, or leave it out with --drop-columns {positions}"
         )
-    declared_text = [
-        c for c in kept if heading.declared.get(c.position) in (Declared.CATEGORIES, Declared.TEXTS)
-    ]
-    worded = {column.position for column in (*text, *declared_text) if column}
+    worded = {position for position, kind in heading.declared.items() if kind in DECLARED_WORDS}
+    worded |= {column.position for column in text if column}
     features = tuple(replace(c, categories=()) if c.position in worded else c for c in kept)
     chosen_text = tuple(replace(c, categories=()) for c in text if c)
     return Roles(features, label, unused, weight, tuple(row_names), chosen_text)

@@ -33,6 +33,9 @@ class Declared(Enum):
     DATES = auto()
 
 
+DECLARED_WORDS = (Declared.CATEGORIES, Declared.TEXTS)
+
+
 @dataclass(frozen=True)
 class Block:
     """A cell is in `numbers`, or else it is NaN there and in its column's `words`.

@@ -89,9 +89,8 @@ class Table:
             indices = np.tile(starts, (rows if coders else 0, 1))
             for i, words in worded.items():
                 if i in coders:
-                    found = np.array([*(coders[i](text, words) for text in words.texts), -1], np.int32)[
-                        words.codes
-                    ]
+                    by_code = [coders[i](text, words) for text in words.texts]
+                    found = np.array([*by_code, -1], np.int32)[words.codes]
                     indices[:, i] += np.maximum(found, 0)
                     values[:, i] = found >= 0
                 elif self._grid.heading.declared.get(self._positions[i]) is Declared.TEXTS:
@@ -172,6 +171,7 @@ class _Cells:
 
     def note(self, kept: np.ndarray, scoring: bool) -> None:
         seen, block, column = self.seen, self.block, self.seen.column
+        may_be_numbers = column.categories is None
         if not seen.number and (numeric := self.is_number & kept).any():
             row = int(numeric.argmax())
             seen.number = block.place(row), f"{block.numbers[row, column.position]:g}"
@@ -186,14 +186,12 @@ class _Cells:
             place = block.place(self.words.first_row(code))
             if self.is_gap[code]:
                 seen.gap = place, text
-            elif column.categories is not None:
-                seen.text, seen.categories[text] = seen.text or (place, text), place
-            elif scoring or seen.declared is Declared.NUMBERS or is_quantity(text):
+            elif may_be_numbers and (scoring or seen.declared is Declared.NUMBERS or is_quantity(text)):
                 seen.unreadable = (
                     f"{place}: {quoted([text])} in {column} is not a plain finite number with the decimal "
                     f"mark {block.mark!r}; rewrite it as one"
                 )
-            elif "\n" in text:
+            elif may_be_numbers and "\n" in text:
                 seen.unreadable = (
                     f"{place}: the text in {column} spans lines; look for a quote that is not closed"
                 )
