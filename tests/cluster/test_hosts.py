@@ -18,7 +18,11 @@ pytestmark = [pytest.mark.cluster, pytest.mark.launches]
 RUN = ["run", "cdpsvrg", "--data", "synthetic:400x500", "--tol", "0", "--monitor-every", "0"]
 PACKET_HEADERS = 14 + 20 + 32  # Ethernet, IPv4, and TCP with time stamps
 MOST_MPI_HEADER = 32  # bytes a message
-TAIL_LOSS_PROBES = "/proc/sys/net/ipv4/tcp_early_retrans"  # Each namespace has its own.
+# No packet is lost here, but TCP would send again those that come late, or out of order from another core.
+# Each namespace has its own settings.
+STOP_RESENDING = (
+    "cd /proc/sys/net/ipv4 && echo 0 > tcp_early_retrans && echo 0 > tcp_sack && echo 300 > tcp_reordering"
+)
 
 
 def test_the_answer_is_that_of_one_host_and_the_interfaces_saw_its_traffic(tmp_path):
@@ -35,8 +39,8 @@ def test_the_answer_is_that_of_one_host_and_the_interfaces_saw_its_traffic(tmp_p
         return result, np.array([*sent, on_the_wire - PACKET_HEADERS * packets])
 
     with hosts_or_skip(4) as hosts:
-        for name in hosts.names:  # On a busy machine TCP would send some packets twice, just in case.
-            subprocess.run(hosts.command_on(name, "sh", "-c", f"echo 0 > {TAIL_LOSS_PROBES}"), check=True)
+        for name in hosts.names:
+            subprocess.run(hosts.command_on(name, "sh", "-c", STOP_RESENDING), check=True)
         (_, short), (result, long) = run_on(hosts, 100), run_on(hosts, 2100)
     payload, messages, within_packets = long - short  # The set-up and the saving cancel.
     header = (within_packets - payload) / messages
