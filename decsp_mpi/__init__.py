@@ -6,7 +6,7 @@ The names in `__all__` and the module `decsp_mpi.prox` are the public interface.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from decsp_mpi.network import exits as _exits
+from decsp_mpi.network.faults import abort as _abort
 
 __version__ = "0.1.0"
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from decsp_mpi.errors import InputError
     from decsp_mpi.methods.base import Method
     from decsp_mpi.methods.node import Node
-    from decsp_mpi.network.launch import launch
+    from decsp_mpi.network.launching.launch import launch
     from decsp_mpi.problems.auc import AucMaximization
     from decsp_mpi.problems.base import Problem
     from decsp_mpi.problems.checks import check_gradient, check_prox
@@ -35,7 +35,7 @@ _HOMES = {
     "errors": ("InputError",),
     "methods.base": ("Method",),
     "methods.node": ("Node",),
-    "network.launch": ("launch",),
+    "network.launching.launch": ("launch",),
     "problems.auc": ("AucMaximization",),
     "problems.base": ("Problem",),
     "problems.checks": ("check_gradient", "check_prox"),
@@ -48,7 +48,7 @@ _HOMES = {
 }
 __all__ = sorted(["prox", *(name for names in _HOMES.values() for name in names)])
 
-_exits.guard_exit()  # on import, because a rank may fail before it calls anything here
+_abort.guard_exit()  # on import, because a rank may fail before it calls anything here
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from decsp_mpi.network.jobs import run_job
+from decsp_mpi.network.launching.mpirun import run_job
 
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = {"PYTHONPATH": str(ROOT)}

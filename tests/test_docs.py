@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import decsp_mpi
-from decsp_mpi.network.jobs import run_job
+from decsp_mpi.network.launching.mpirun import run_job
 from decsp_mpi.options import flag
 from decsp_mpi.settings import Settings
 from tests import tutorial

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from decsp_mpi.network.jobs import job_environment
+from decsp_mpi.network.launching.mpirun import job_environment
 from tests.commands import ENVIRONMENT, ROOT
 
 PAGE = ROOT / "docs" / "tutorial.md"

@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 
 from decsp_mpi import Problem, Shard, load_data
+from decsp_mpi.bench import bare_exchange
 from decsp_mpi.bench.harness import Figure, Options, medians, on_ranks, ratio, seconds_of
 from decsp_mpi.bench.round import LAM, message_length, round_seconds, torus
 from decsp_mpi.data.matrix import to_dense
-from decsp_mpi.network import bare
-from decsp_mpi.network.world import World
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.prox import Ball
 
 _CALLS_A_ROUND = 3  # two points, and n batches with the probability 1 / n
@@ -52,7 +52,7 @@ def _time_rounds(options: Options) -> dict[str, float]:
             problem.gradient(x, y, batch)
 
     with World() as world, torus(world) as exchange:
-        swap = bare.point_to_point(exchange, message_length(world, problem))
+        swap = bare_exchange.point_to_point(exchange, message_length(world, problem))
         draws = np.random.default_rng(world.rank).integers(problem.batches, size=(rounds, 2)).tolist()
         upcoming = itertools.cycle(draws)
 

@@ -14,11 +14,11 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.jobs import run_job
-from decsp_mpi.network.launcher import launched
+from decsp_mpi.network.launching.mpi_init import launched
+from decsp_mpi.network.launching.mpirun import run_job
 
 if TYPE_CHECKING:
-    from decsp_mpi.network.world import World
+    from decsp_mpi.network.messages.collectives import World
 
 Key = TypeVar("Key")
 

@@ -8,7 +8,7 @@ from functools import partial
 from decsp_mpi import RobustLogistic, load_data, solve
 from decsp_mpi.bench import model
 from decsp_mpi.bench.harness import Figure, Options, brief, medians, on_ranks, ratio
-from decsp_mpi.network.namespaces import namespace_hosts
+from decsp_mpi.bench.namespaces import namespace_hosts
 
 _HOSTS = 4
 _DISTANCE = 1e-8

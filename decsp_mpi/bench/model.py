@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from decsp_mpi.methods.plain_steps import plain_steps, rate
-from decsp_mpi.network.graph import named_graph
+from decsp_mpi.methods.gossip.plain_steps import plain_steps, rate
+from decsp_mpi.network.graphs.named import named_graph
 from decsp_mpi.options import Pair
 from decsp_mpi.problems.constants import Curvature
 

@@ -11,8 +11,8 @@ import decsp_mpi
 from decsp_mpi import RobustLogistic, load_data
 from decsp_mpi.bench import model
 from decsp_mpi.bench.harness import Figure, Options, brief, on_ranks, peak_memory
-from decsp_mpi.network.jobs import usable_cores
-from decsp_mpi.network.world import World
+from decsp_mpi.network.launching.mpirun import usable_cores
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.problems.constants import Curvature
 
 _TOPOLOGIES = ("torus", "ring")

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi import RobustLogistic, Shard, load_data, solve
+from decsp_mpi.bench import bare_exchange
 from decsp_mpi.bench.harness import Figure, Options, brief, medians, on_ranks, seconds_of
 from decsp_mpi.data.matrix import Csr
-from decsp_mpi.network import bare
-from decsp_mpi.network.jobs import usable_cores
-from decsp_mpi.network.world import World
+from decsp_mpi.network.launching.mpirun import usable_cores
+from decsp_mpi.network.messages.collectives import World
 
 _TOL = 1e-6
 
@@ -75,7 +75,7 @@ class _Lbfgs:
             margins = self._labels * (self._rows @ x)
             losses, sums = np.logaddexp(0, -margins), np.empty(x.size + 1)
             sums[:-1], sums[-1] = self._columns @ (self._labels * np.expm1(-losses)), losses.sum()
-            bare.sum_in_place(self._world, sums)
+            bare_exchange.sum_in_place(self._world, sums)
             return self._share * sums[-1] + self._lam / 2 * (x @ x), self._share * sums[:-1] + self._lam * x
 
         self.passes, limits = 0, {"ftol": 0, "gtol": 0, "maxiter": 10**5, "maxfun": 10**5}

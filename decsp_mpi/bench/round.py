@@ -6,20 +6,12 @@ from contextlib import closing
 from functools import partial
 
 from decsp_mpi import Problem, RobustLogistic, load_data, solve
-from decsp_mpi.bench.harness import (
-    Figure,
-    Options,
-    kernels_from,
-    medians,
-    on_ranks,
-    ratio,
-    seconds_of,
-)
+from decsp_mpi.bench import bare_exchange
+from decsp_mpi.bench.harness import Figure, Options, kernels_from, medians, on_ranks, ratio, seconds_of
 from decsp_mpi.errors import InputError
-from decsp_mpi.network import bare
-from decsp_mpi.network.exchange import Exchange
-from decsp_mpi.network.graph import named_graph
-from decsp_mpi.network.world import World
+from decsp_mpi.network.graphs.named import named_graph
+from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.network.messages.exchange import Exchange
 
 LAM = 0.01  # slow enough that the timed rounds are ordinary ones, far from the answer
 
@@ -60,10 +52,12 @@ def _time_rounds(options: Options) -> dict[str, float]:
     with World() as world, torus(world) as exchange:
         length = message_length(world, problem)
         contestants = {
-            "point-to-point": partial(seconds_of, bare.point_to_point(exchange, length), rounds, world),
+            "point-to-point": partial(
+                seconds_of, bare_exchange.point_to_point(exchange, length), rounds, world
+            ),
             "compiled": partial(with_kernels, "compiled", rounds),
             "unmonitored": partial(round_seconds, problem, rounds, monitor_every=0),
-            "collective": partial(seconds_of, bare.collective(exchange, length), rounds, world),
+            "collective": partial(seconds_of, bare_exchange.collective(exchange, length), rounds, world),
             "numpy": partial(with_kernels, "numpy", min(rounds, 1000)),
         }
         return medians(contestants, options.repeats)

@@ -12,7 +12,7 @@ from decsp_mpi import RobustLogistic, load_data, solve
 from decsp_mpi.bench.harness import Figure, Options, on_ranks, peak_memory, ratio
 from decsp_mpi.bench.sparse_files import sparse_file
 from decsp_mpi.data.matrix import arrays_of
-from decsp_mpi.network.world import World
+from decsp_mpi.network.messages.collectives import World
 
 RANKS = 8
 

@@ -7,7 +7,7 @@ from functools import partial
 
 from decsp_mpi.bench.harness import TIMEOUT, Figure, Options, medians, ratio, seconds_of
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.jobs import run_job
+from decsp_mpi.network.launching.mpirun import run_job
 
 
 def measure(options: Options) -> list[Figure]:

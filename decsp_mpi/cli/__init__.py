@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 from decsp_mpi import __version__
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.exits import take_status_as_deliberate
-from decsp_mpi.network.launcher import launched
+from decsp_mpi.network.faults.abort import take_status_as_deliberate
+from decsp_mpi.network.launching.mpi_init import launched
 
 COMMANDS = {
     "run": "solve a problem, with one node for each MPI rank",
@@ -87,7 +87,7 @@ def _report_once(error: InputError) -> None:
     if rank == 0:
         _report(error)
     if processes > 1:
-        from decsp_mpi.network.world import World
+        from decsp_mpi.network.messages.collectives import World
 
         try:
             World().barrier()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import shlex
 import shutil
 import sys
@@ -13,48 +12,36 @@ from typing import TYPE_CHECKING, Any
 from decsp_mpi.cli.problem_options import PARAMETERS
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.options import declared, flag
+from decsp_mpi.problems import PROBLEMS
 
 if TYPE_CHECKING:
     from decsp_mpi.data.shard import Shard
     from decsp_mpi.results.result import Result
 
-_GOOD_LAM = 0.01  # For standardized features.
-_ENOUGH_BETA = 7  # At a solution lam |x|^2 < 0.28, so the loss takes less than this from the concavity in y.
+_POOR_FIT = 0.85  # A model that keeps this share of the majority class's errors has learned next to nothing.
 _NETWORK = ("topology", "weights", "bits", "coding", "block", "compressor")
 
 
-def better_command(arguments: argparse.Namespace, data: Shard | None, result: Result) -> str:
+def better_command(arguments: argparse.Namespace, problem: Any, result: Result) -> str:
     """The advice, or nothing. It looks only at this rank's rows, so it costs no message."""
-    if data is None or arguments.problem != "robust-logistic":
+    if (data := problem.data) is None or arguments.problem not in PROBLEMS:  # Others may lack its flags.
         return ""
-    changes = _changes(data, result.config["problem"], arguments.scale)
+    changes: dict[str, Any] = {} if arguments.scale == "standard" else {"scale": "standard"}
+    changes |= {} if data.preprocessing.intercept else {"intercept": True}
+    if (parameters := problem.better_parameters(rescaling=bool(changes))) is None:
+        return ""
+    changes |= parameters
     out_of_rounds = result.stop_reason == "rounds" and arguments.rounds is None and result.config["tol"] > 0
-    if result.stop_reason in ("stalled", "diverged") or out_of_rounds:
-        reason = "The features are not standardized" if "scale" in changes and _is_unscaled(data) else ""
+    has_failed = result.stop_reason in ("stalled", "diverged") or out_of_rounds
+    errors, majority_errors = 1 - result.summary["accuracy"], 1 - result.summary["majority"]
+    if has_failed and "scale" in changes and _is_unscaled(data):
+        reason = "The features are not standardized"
+    elif result.converged and changes and errors > _POOR_FIT * majority_errors:
+        reason = "The model is little or no better than the majority class"
     else:
-        reason = _shortcoming(data, result) if changes and result.converged else ""
-    if not reason:
         return ""
     command = shlex.join(_command(arguments, changes, data.nodes))
     return f"{reason}. This command should do better:\n  {command}"
-
-
-def _changes(data: Shard, problem: dict[str, Any], scale: str | None) -> dict[str, Any]:
-    """What the run lacks of a recipe that suits most tables. None takes a flag away."""
-    changes: dict[str, Any] = {}
-    if scale != "standard":
-        changes["scale"] = "standard"
-    if not data.preprocessing.intercept:
-        changes["intercept"] = True
-    if float(problem["lam"]) > _GOOD_LAM:
-        changes["lam"] = _GOOD_LAM
-    if float(problem["l1"]) > _GOOD_LAM / 10:
-        changes["l1"] = _GOOD_LAM / 10
-    if float(problem["radius_x"]) < 10:
-        changes["radius_x"] = None
-    if changes and float(problem["beta"]) < _ENOUGH_BETA:
-        changes["beta"] = None
-    return changes
 
 
 def _is_unscaled(data: Shard) -> bool:
@@ -62,18 +49,6 @@ def _is_unscaled(data: Shard) -> bool:
 
     values = arrays_of(data.features)[-1]
     return data.preprocessing.divisor is not None or max(values.max(initial=0), -values.min(initial=0)) > 3
-
-
-def _shortcoming(data: Shard, result: Result) -> str:
-    from decsp_mpi.data.trial import accuracy_gain
-
-    gain, doubt = accuracy_gain(data, result.x) or (0, math.inf)
-    if gain > max(0.02, doubt):
-        return "The model is less accurate than the data allows"
-    errors, majority_errors = 1 - result.summary["accuracy"], 1 - result.summary["majority"]
-    if errors > 0.85 * majority_errors and (gain > 0 or doubt > 0.02):
-        return "The model is little or no better than the majority class"
-    return ""
 
 
 def _command(arguments: argparse.Namespace, changes: dict[str, Any], nodes: int) -> Iterator[str]:

@@ -9,7 +9,7 @@ from dataclasses import fields
 
 from decsp_mpi.bench import BENCHMARKS
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.launcher import launched
+from decsp_mpi.network.launching.mpi_init import launched
 
 _INSIDE_A_JOB = ("round", "callback")
 

@@ -15,19 +15,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from decsp_mpi.engine.terminal import size
+from decsp_mpi.engine.observer import size
 from decsp_mpi.errors import InputError
-from decsp_mpi.network import jobs
-from decsp_mpi.network.jobs import SHARED_MEMORY
-from decsp_mpi.network.launcher import launched, library_name, loaded_library
-from decsp_mpi.network.survey import (
-    PING_BYTES,
-    Rank,
-    Survey,
-    describe_rank,
-    survey,
-)
-from decsp_mpi.network.world import World
+from decsp_mpi.network.launching import job_report, mpirun
+from decsp_mpi.network.launching.job_report import JobReport, RankReport, describe_rank, inspect_job
+from decsp_mpi.network.launching.mpi_init import launched, library_name, loaded_library
+from decsp_mpi.network.launching.mpirun import SHARED_MEMORY
+from decsp_mpi.network.messages.collectives import World
 
 _TRIAL_RANKS = 2
 _SHARED_MEMORY_A_RANK = 16 << 20  # the segment that Open MPI 5 makes
@@ -38,7 +32,7 @@ _OVERSUBSCRIBED = (
 )
 
 
-class Finding(NamedTuple):
+class Check(NamedTuple):
     topic: str
     text: str
     remedy: str = ""  # Without one, all is well.
@@ -58,20 +52,20 @@ def run(arguments: argparse.Namespace) -> int:
     if not 0 < arguments.timeout < 1e6 or (arguments.ranks is not None and arguments.ranks < 1):
         raise InputError("--ranks must be 1 or more, and --timeout above 0 and below 1e6")
     if launched()[0] == 1:
-        return _report(list(_examine_machine(arguments.ranks or 20, arguments.timeout)))
+        return _print_checks(list(_examine_machine(arguments.ranks or 20, arguments.timeout)))
     if arguments.ranks is not None:
         raise InputError("under a launcher, doctor checks the ranks that it started; leave out --ranks")
     with World() as world:
-        found = survey(world, arguments.timeout)
+        found = inspect_job(world, arguments.timeout)
         status = 0
         if world.is_root:
-            joined = Finding("launcher", f"it started {world.size} ranks, and they form one job")
-            status = _report([_library(), joined, *examine_ranks(found["ranks"]), _ping(found)])
+            joined = Check("launcher", f"it started {world.size} ranks, and they form one job")
+            status = _print_checks([_library(), joined, *examine_ranks(found["ranks"]), _ping(found)])
         return world.share(status)
 
 
-def examine_ranks(ranks: list[Rank]) -> Iterator[Finding]:
-    hosts: dict[str, list[Rank]] = defaultdict(list)
+def examine_ranks(ranks: list[RankReport]) -> Iterator[Check]:
+    hosts: dict[str, list[RankReport]] = defaultdict(list)
     for rank in ranks:
         hosts[rank["host"]].append(rank)
     cores = {host: len({core for rank in own for core in rank["cores"]}) for host, own in hosts.items()}
@@ -79,34 +73,34 @@ def examine_ranks(ranks: list[Rank]) -> Iterator[Finding]:
         host: f"{_count(len(own), 'rank')} on {_count(cores[host], 'core')}" for host, own in hosts.items()
     }
     crowded = any(len(own) > cores[host] for host, own in hosts.items())
-    yield Finding("hosts", _grouped(shapes), _OVERSUBSCRIBED * crowded)
+    yield Check("hosts", _grouped(shapes), _OVERSUBSCRIBED * crowded)
 
     threads = max(rank["blas_threads"] for rank in ranks)
     competing = any(
         sum(rank["blas_threads"] for rank in own) > max(cores[host], len(own)) for host, own in hosts.items()
     )
     remedy = "they outnumber the cores. Set OMP_NUM_THREADS, OPENBLAS_NUM_THREADS and MKL_NUM_THREADS to 1"
-    yield Finding("BLAS", f"{_count(threads, 'thread')} a rank", remedy * competing)
+    yield Check("BLAS", f"{_count(threads, 'thread')} a rank", remedy * competing)
 
     software = {rank["software"] for rank in ranks}
     remedy = "the ranks differ. Use one venv, at the same path on every host"
     text = _grouped({rank["host"]: rank["software"] for rank in ranks})
-    yield Finding("software", text, remedy * (len(software) > 1), fatal=True)
+    yield Check("software", text, remedy * (len(software) > 1), fatal=True)
 
     if slow := [rank for rank in ranks if rank["kernels"] != "compiled"]:
         text = _grouped({rank["host"]: rank["kernels"] for rank in slow})
-        yield Finding("kernels", text, f"rounds take several times longer. {slow[0]['kernels_remedy']}")
+        yield Check("kernels", text, f"rounds take several times longer. {slow[0]['kernels_remedy']}")
     else:
-        yield Finding("kernels", "compiled")
+        yield Check("kernels", "compiled")
 
     host = min(hosts, key=lambda name: hosts[name][0]["shared_memory"] / len(hosts[name]))
     free, wanted = hosts[host][0]["shared_memory"], _SHARED_MEMORY_A_RANK * len(hosts[host])
     remedy = f"MPI may crash with less than {size(wanted)}. Enlarge it (Docker: --shm-size), or clear it out"
     if sys.platform == "linux":
-        yield Finding(SHARED_MEMORY, f"{size(free)} free on {host}", remedy * (free < wanted))
+        yield Check(SHARED_MEMORY, f"{size(free)} free on {host}", remedy * (free < wanted))
 
 
-def _examine_machine(planned: int, timeout: float) -> Iterator[Finding]:
+def _examine_machine(planned: int, timeout: float) -> Iterator[Check]:
     """This process must not start MPI, or it could not launch the trial."""
     yield (library := _library())
     if library.remedy:
@@ -114,34 +108,34 @@ def _examine_machine(planned: int, timeout: float) -> Iterator[Finding]:
     yield from _examine_launcher(timeout)
     if library.text.startswith("Intel"):
         remedy = "start jobs with mpiexec, or a run cannot save before the scheduler's time limit"
-        yield Finding("signals", "Intel MPI's mpirun does not pass SIGUSR1 on to the ranks", remedy)
+        yield Check("signals", "Intel MPI's mpirun does not pass SIGUSR1 on to the ranks", remedy)
     allowed = {"OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"} <= os.environ.keys()
     if os.geteuid() == 0 and library.text.startswith("Open MPI") and not allowed:
         remedy = "use another user, or set OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
-        yield Finding("user", "root, which Open MPI's mpirun refuses", remedy)
+        yield Check("user", "root, which Open MPI's mpirun refuses", remedy)
     try:
         yield from examine_ranks([describe_rank()] * planned)
     except InputError as error:
         yield _fault("kernels", error)
 
 
-def _fault(topic: str, error: InputError) -> Finding:
+def _fault(topic: str, error: InputError) -> Check:
     cause, *remedy = re.split(r"[.;] ", str(error), maxsplit=1)
-    return Finding(topic, cause, "".join(remedy) or "see above", fatal=True)
+    return Check(topic, cause, "".join(remedy) or "see above", fatal=True)
 
 
-def _library() -> Finding:
+def _library() -> Check:
     try:
         name = library_name()
     except InputError as error:
         return _fault("library", error)
-    return Finding("library", ", ".join(filter(None, [name, loaded_library("libmpi")])))
+    return Check("library", ", ".join(filter(None, [name, loaded_library("libmpi")])))
 
 
-def _examine_launcher(timeout: float) -> Iterator[Finding]:
+def _examine_launcher(timeout: float) -> Iterator[Check]:
     """Try the mpirun that the user's shell would find."""
     try:
-        own = jobs.find_launcher()
+        own = mpirun.find_launcher()
     except InputError as error:
         yield _fault("launcher", error)
         return
@@ -149,21 +143,21 @@ def _examine_launcher(timeout: float) -> Iterator[Finding]:
     launcher = on_path or own
     named = f"{_launcher_name(launcher)}, {launcher}"
     try:
-        words = ["-m", survey.__module__, str(timeout)]
-        trial = jobs.run_job(_TRIAL_RANKS, words, 2 * timeout, launcher=[launcher])
-        found, complaint = _survey_in(trial.stdout), trial.stderr
+        words = ["-m", inspect_job.__module__, str(timeout)]
+        trial = mpirun.run_job(_TRIAL_RANKS, words, 2 * timeout, launcher=[launcher])
+        found, complaint = _report_in(trial.stdout), trial.stderr
     except (OSError, subprocess.TimeoutExpired) as error:
         found, complaint = None, str(error)
     if found is None or len(found["ranks"]) != _TRIAL_RANKS:
         is_own = os.path.realpath(own) == os.path.realpath(launcher)
         remedy = "use the mpirun of the library above" if is_own else f"use {shlex.quote(own)}"
         if "belongs to another MPI" in complaint:
-            yield Finding("launcher", f"{named}, belongs to another MPI", remedy, fatal=True)
+            yield Check("launcher", f"{named}, belongs to another MPI", remedy, fatal=True)
         else:
             said = " ".join(re.sub(r"-{10,}", "", complaint).split())[:400]
-            yield Finding("launcher", f"{named}, cannot start a job: {said}", remedy, fatal=True)
+            yield Check("launcher", f"{named}, cannot start a job: {said}", remedy, fatal=True)
         return
-    yield Finding(
+    yield Check(
         "launcher", f"{named}, matches the library", "" if on_path else "activate the venv to put it on PATH"
     )
     yield _ping(found)
@@ -182,18 +176,18 @@ def _launcher_name(launcher: str) -> str:
     return said.strip().partition("\n")[0] or "of unknown make"
 
 
-def _survey_in(output: str) -> Survey | None:
+def _report_in(output: str) -> JobReport | None:
     lines = [line for line in output.splitlines() if line.startswith('{"ranks"')]
     return json.loads(lines[0]) if lines else None
 
 
-def _ping(found: Survey) -> Finding:
+def _ping(found: JobReport) -> Check:
     text = (
-        f"{len(found['ranks'])} ranks swap {PING_BYTES} bytes with their neighbours "
+        f"{len(found['ranks'])} ranks swap {job_report.PING_BYTES} bytes with their neighbours "
         f"in {found['ping_seconds'] * 1e6:,.0f} microseconds"
     )
     remedy = "the messages arrive damaged. Try another MPI library or transport, and tell your site"
-    return Finding("ping", text, remedy * (not found["intact"]), fatal=True)
+    return Check("ping", text, remedy * (not found["intact"]), fatal=True)
 
 
 def _count(number: int, noun: str) -> str:
@@ -211,12 +205,12 @@ def _grouped(by_host: dict[str, str]) -> str:
     )
 
 
-def _report(findings: list[Finding]) -> int:
-    for finding in findings:
-        verdict = "ok" if not finding.remedy else "FAULT" if finding.fatal else "warning"
-        print(f"{verdict:<8}{finding.topic:<10}{finding.text}")
-        if finding.remedy:
-            lines = textwrap.wrap(f"-> {finding.remedy}", 90, break_long_words=False, break_on_hyphens=False)
+def _print_checks(checks: list[Check]) -> int:
+    for check in checks:
+        verdict = "ok" if not check.remedy else "FAULT" if check.fatal else "warning"
+        print(f"{verdict:<8}{check.topic:<10}{check.text}")
+        if check.remedy:
+            lines = textwrap.wrap(f"-> {check.remedy}", 90, break_long_words=False, break_on_hyphens=False)
             print("\n".join(" " * 18 + line for line in lines))
     sys.stdout.flush()
-    return 2 if any(finding.remedy and finding.fatal for finding in findings) else 0
+    return 2 if any(check.remedy and check.fatal for check in checks) else 0

@@ -19,9 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from decsp_mpi.figures.files import write_whole
-    from decsp_mpi.studies.conclusions import picture_of
-    from decsp_mpi.studies.digest import digest
-    from decsp_mpi.studies.evidence import read_studies
+    from decsp_mpi.studies.reports.conclusions import picture_of
+    from decsp_mpi.studies.reports.markdown_page import digest
+    from decsp_mpi.studies.study_file import read_studies
 
     page: Path = arguments.out
     if page.suffix != ".md":

@@ -8,19 +8,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import decsp_mpi
 from decsp_mpi.cli.flags import from_flags
 from decsp_mpi.cli.plugins import load_object
 from decsp_mpi.data import memory
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
 from decsp_mpi.options import flag
+from decsp_mpi.problems import PROBLEMS, built_in_problem
 
 if TYPE_CHECKING:
-    from decsp_mpi.network.world import World
+    from decsp_mpi.network.messages.collectives import World
     from decsp_mpi.problems.base import Problem
 
-_BUILT_IN = {"robust-logistic": "RobustLogistic", "auc": "AucMaximization", "quadratic": "QuadraticGame"}
 PARAMETERS = {
     "lam": (float, "the weight of |x|^2 / 2 (default 10; 0.001 for auc)"),
     "beta": (float, "the weight of -|y|^2 / 2 (default 10)"),
@@ -37,20 +36,19 @@ PARAMETERS = {
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("problem").add_argument
-    add(
-        "--problem",
-        default="robust-logistic",
-        help="robust-logistic (the default), auc, quadratic or module:callable",
-    )
+    default, *others = PROBLEMS
+    add("--problem", default=default, help=f"{default} (the default), {', '.join(others)} or module:callable")
     for name, (kind, meaning) in PARAMETERS.items():
         add(flag(name), type=kind, metavar="N" if kind is int else "X", help=meaning)
 
 
-def build_problem(world: World, arguments: argparse.Namespace, notify: Callable[[str], None]) -> Problem:
+def build_problem(
+    world: World, arguments: argparse.Namespace, notify: Callable[[str], None], can_adapt: bool = True
+) -> Problem:
     """Call the problem's maker with those of comm, rank, nodes, seed, data and the flags that it names."""
-    name = arguments.problem
+    name, built_in = arguments.problem, built_in_problem(arguments.problem)
     with world.sharing_errors():
-        make = getattr(decsp_mpi, _BUILT_IN[name]) if name in _BUILT_IN else load_object("--problem", name)
+        make: Any = built_in or load_object("--problem", name)
         if not callable(make):
             raise InputError(f"--problem {name} must be a function that returns a decsp_mpi.Problem")
         wanted = inspect.signature(make).parameters
@@ -60,13 +58,8 @@ def build_problem(world: World, arguments: argparse.Namespace, notify: Callable[
         options = from_flags(DataOptions, arguments)
         if "data" not in wanted and options != DataOptions(seed=options.seed):
             raise InputError(f"--problem {name} reads no data; leave out --data and its options")
-        offered: dict[str, Any] = {
-            "rank": world.rank,
-            "nodes": world.size,
-            "seed": options.seed,
-            "data": None,
-        }
-        offered |= {"comm": world.mpi.COMM_WORLD, **given}
+        offered: dict[str, Any] = {"rank": world.rank, "nodes": world.size, "seed": options.seed}
+        offered |= {"data": None, "comm": world.mpi.COMM_WORLD, **given}
         for key, parameter in wanted.items():
             is_named = parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
             if is_named and key not in offered and parameter.default is parameter.empty:
@@ -77,18 +70,14 @@ def build_problem(world: World, arguments: argparse.Namespace, notify: Callable[
     if "data" in wanted:
         from decsp_mpi.data.loading import load_shard
 
-        is_heavy = name == "robust-logistic" and getattr(arguments, "method", "cdpsvrg") in (
-            "crdpsg",
-            "cdpsvrg",
-            "cdpssg",
-        )
-        feature_bytes = memory.USUAL_FEATURE_BYTES if is_heavy else memory.LEAST_FEATURE_BYTES
-        data = load_shard(world, replace(options, unit_rows=name == "auc"), notify, feature_bytes)
+        feature_bytes = built_in.feature_bytes if built_in and can_adapt else memory.LEAST_FEATURE_BYTES
+        options = replace(options, unit_rows=bool(built_in and built_in.unit_rows))
+        data = load_shard(world, options, notify, feature_bytes)
         offered["data"] = data
         for notice in data.notices:
             notify(f"Note: {notice}")
     with world.sharing_errors():
         problem = make(**{key: value for key, value in offered.items() if key in wanted})
-    if name in _BUILT_IN and problem.batches < given.get("batches", wanted["batches"].default):
+    if built_in and problem.batches < given.get("batches", wanted["batches"].default):
         notify(f"Note: the smallest node has {problem.batches} rows, so each node uses that many batches")
     return problem

@@ -14,19 +14,20 @@ from decsp_mpi.cli.advice import better_command
 from decsp_mpi.cli.flags import add_flags, from_flags
 from decsp_mpi.cli.plugins import load_object
 from decsp_mpi.cli.problem_options import add_problem_options, build_problem
-from decsp_mpi.cli.report import print_summary
+from decsp_mpi.cli.show import print_summary
 from decsp_mpi.compression import names_built_in
 from decsp_mpi.data.options import DataOptions
-from decsp_mpi.engine.alarms import Signals
-from decsp_mpi.engine.terminal import Terminal
+from decsp_mpi.engine.interrupts import Signals
+from decsp_mpi.engine.observer import Terminal
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import METHODS, built_in_method
-from decsp_mpi.network import tolerance
-from decsp_mpi.network.launcher import start_mpi
+from decsp_mpi.network.faults import ulfm
+from decsp_mpi.network.faults.abort import abort_job
+from decsp_mpi.network.launching.mpi_init import start_mpi
 from decsp_mpi.settings import Settings
 
 if TYPE_CHECKING:
-    from decsp_mpi.network.world import World
+    from decsp_mpi.network.messages.collectives import World
 
 EXIT_STATUS = {"converged": 0, "rounds": 0, "stalled": 3, "diverged": 3, "signal": 75, "time_limit": 75}
 
@@ -53,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _solve(arguments: argparse.Namespace, started: float) -> int:
     from decsp_mpi.data.preprocessing import Preprocessing
     from decsp_mpi.engine import solve
-    from decsp_mpi.network.world import World
+    from decsp_mpi.network.messages.collectives import World
     from decsp_mpi.results.checkpoint import Store
 
     with World() as world:
@@ -66,21 +67,21 @@ def _solve(arguments: argparse.Namespace, started: float) -> int:
             method = load_object("the method", name) if ":" in name else built_in_method(name)
             settings = from_flags(Settings, arguments, out=out, compressor=_compressor(arguments.compressor))
             if settings.survive:  # before the data, too
-                tolerance.require(world.mpi)
+                ulfm.require(world.mpi)
         with _explaining_memory(world), Store(world, settings) as store:
             earlier = store.claim()  # before the data, which may take long to load
             if earlier and arguments.scale == "standard" and "center" not in earlier.preprocessing:
                 arguments.scale = "deviation"  # In format 1, no column of sparse data was centered.
             if earlier and earlier.preprocessing and arguments.reader_version is None:
                 arguments.reader_version = Preprocessing.from_arrays(earlier.preprocessing).reader_version
-            problem = build_problem(world, arguments, terminal.say)
+            problem = build_problem(world, arguments, terminal.say, getattr(method, "can_adapt", False))
             result = solve.run(world, problem, method, settings, store, earlier, terminal, started)
         if world.is_root:
             terminal.clear()
             print_summary(result, arguments.json)
-            if advice := better_command(arguments, problem.data, result):
+            if advice := better_command(arguments, problem, result):
                 terminal.say(advice)
-        if not world.is_tolerant:  # Otherwise no rank's exit ends another, and a rank may be dead.
+        if not world.group.is_tolerant:  # Otherwise no rank's exit ends another, and a rank may be dead.
             world.barrier()
     return EXIT_STATUS[result.stop_reason] if result.path else 2
 
@@ -95,7 +96,7 @@ def _explaining_memory(world: World) -> Iterator[None]:
             f"rank {world.rank} ran out of memory ({str(cause) or 'no size is given'}); "
             "give each rank more, or use fewer features, rows or --batches"
         )
-        world.abort(error)
+        abort_job(world.group, error)
         raise error from None
 
 

@@ -1,11 +1,16 @@
-"""Describe a result or a checkpoint."""
+"""Describe a result or a checkpoint, with the summary that `run` prints too."""
 
 from __future__ import annotations
 
 import argparse
+import json
+import sys
+from typing import TYPE_CHECKING
 
-from decsp_mpi.cli.report import print_summary
-from decsp_mpi.engine.terminal import header
+from decsp_mpi.engine.observer import duration, header, named, number, size, table
+
+if TYPE_CHECKING:
+    from decsp_mpi.results.result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,3 +26,46 @@ def run(arguments: argparse.Namespace) -> int:
         print(header(result.config), end="\n\n")
     print_summary(result, arguments.json)
     return 0
+
+
+def print_summary(result: Result, as_json: bool) -> None:
+    if not as_json:
+        print(summary(result), flush=True)
+        return
+    if result.stop_reason in ("stalled", "diverged") or result.summary.get("survivors_only"):
+        print(f"{result.stop_reason}: {result.message}", file=sys.stderr, flush=True)
+    print(json.dumps(result.summary | {"out": result.path and str(result.path)}), flush=True)
+
+
+def summary(result: Result) -> str:
+    figures = result.summary
+    seconds, gradients = duration(figures["seconds"]), figures["gradients"]
+    rows = {"rounds": f"{result.rounds:,} in {seconds}, with {gradients:,} sample gradients"}
+    if figures["objective"] is not None:
+        rows["objective"] = number(figures["objective"], 10)
+    if figures.get("accuracy") is not None:
+        rows["accuracy"] = (
+            f"{figures['accuracy']:.4f} in training (the majority class gives {figures['majority']:.4f})"
+        )
+    rows["residual"] = f"{number(figures['residual'], 2)}; disagreement {number(figures['disagreement'], 2)}"
+    if figures.get("error") is not None:
+        rows["error"] = f"about {number(figures['error'], 1)}, by the run's own estimate"
+    if "distance" in figures:
+        rows["distance"] = number(figures["distance"], 2)
+    if figures["bytes"]:
+        payload, control = figures["bytes"], figures["control_bytes"]
+        rows["sent"] = (
+            f"{size(payload + control)} in all: {size(payload)} of payload, {size(control)} of control"
+        )
+    if figures["bits_per_coordinate"] is not None:  # Survivors of a late loss may have sent nothing.
+        assumed = figures["assumed_bits_per_coordinate"]
+        rows["bits"] = (
+            f"{figures['bits_per_coordinate']:.2f} a coordinate"
+            + (f" (the paper assumes {assumed:.3g})" if assumed else "")
+            + f", {figures['saving_over_float64']:.1f}x fewer than float64"
+        )
+    if lost := figures.get("lost_ranks"):
+        rest = "THEIR DATA IS NOT IN THIS ANSWER" if figures["survivors_only"] else "the others took over"
+        rows["lost"] = f"{named(lost)}; {rest}"
+    rows["result"] = str(result.path or "not saved")
+    return table(f"{result.stop_reason}: {result.message}", rows)

@@ -13,7 +13,8 @@ from decsp_mpi.cli.flags import add_flags, from_flags
 from decsp_mpi.cli.problem_options import add_problem_options
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.launcher import launched
+from decsp_mpi.network.launching.mpi_init import launched
+from decsp_mpi.problems import built_in_problem
 from decsp_mpi.results.text import printable
 from decsp_mpi.studies.plan import QUICK, STUDIES, Plan
 
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from decsp_mpi.studies.launch import prepare_folder, run_jobs
-    from decsp_mpi.studies.report import write_report
+    from decsp_mpi.studies.reports.html_report import write_report
 
     if launched()[0] > 1:
         raise InputError("study starts its own MPI jobs. Run it without mpirun, and give it --nodes")
@@ -46,19 +47,19 @@ def run(arguments: argparse.Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the job ends with this process
     passed_on = {name: value for name, value in vars(arguments).items() if name != "run"}
     try:
-        harvest = run_jobs(plan, folder, "decsp_mpi.cli.study_worker", passed_on, say)
+        results = run_jobs(plan, folder, "decsp_mpi.cli.study_worker", passed_on, say)
     except KeyboardInterrupt:
         say(f"Stopped. The finished runs are in {folder}, and the same command goes on from them.")
         raise
-    for trouble in harvest.troubles:
+    for trouble in results.troubles:
         print(f"Warning: {printable(trouble)}", file=sys.stderr)
-    if harvest.series:
-        print(write_report(plan, harvest, folder, shlex.join(["decsp", *sys.argv[1:]])))
-    return 1 if harvest.troubles else 0
+    if results.series:
+        print(write_report(plan, results, folder, shlex.join(["decsp", *sys.argv[1:]])))
+    return 1 if results.troubles else 0
 
 
 def _folder_name(arguments: argparse.Namespace) -> str:
-    subject = (
-        arguments.problem if arguments.problem == "quadratic" else Path(arguments.source or "synthetic").stem
-    )
+    built_in = built_in_problem(arguments.problem)
+    is_generated = built_in and not built_in.takes_rows
+    subject = arguments.problem if is_generated else Path(arguments.source or "synthetic").stem
     return "study-" + re.sub(r"[^\w.]+", "-", subject)

@@ -13,7 +13,7 @@ from typing import Any
 from decsp_mpi.cli.problem_options import build_problem
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.files import write_whole
-from decsp_mpi.network.world import World
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.results.text import printable
 from decsp_mpi.studies.experiments import Experiments
 from decsp_mpi.studies.launch import ANSWER, ORDER, RUNNING

@@ -28,7 +28,7 @@ class Scheme(ABC):
     def facts(self, sizes: Sequence[int]) -> CodecFacts: ...
 
 
-class BuiltIn(Scheme):
+class BuiltInScheme(Scheme):
     """The `Compressor` methods, for one vector at a time."""
 
     def encode(self, vector: Floats, rng: np.random.Generator) -> bytes:
@@ -49,7 +49,7 @@ class BuiltIn(Scheme):
 
 
 @dataclass(frozen=True)
-class Quantizer(BuiltIn):
+class Quantizer(BuiltInScheme):
     """Q(v) = (|v|_inf / S) sign(v) floor(S |v| / |v|_inf + u), with S = 2^(bits - 1) and u uniform on [0, 1).
 
     It is unbiased, with delta = d / 4^bits. `bits` is any number from 1 to 32, or "auto" for
@@ -91,7 +91,7 @@ class Quantizer(BuiltIn):
 
 
 @dataclass(frozen=True)
-class Sparsifier(BuiltIn):
+class Sparsifier(BuiltInScheme):
     """Sends k of a part's d coordinates. `k` is a count, cut to d, or a fraction of d below 1."""
 
     k: float

@@ -1,1 +1,1 @@
-"""What the nodes decide together between rounds. `parts.Control` is all that the loop sees of it."""
+"""What the nodes decide together between rounds. The loop sees only `run_control.Control`."""

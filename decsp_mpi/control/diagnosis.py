@@ -1,22 +1,59 @@
-"""Why a run does not converge, and what to do about it. Every rank takes part, and gets the same words."""
+"""The words for why a run has ended, and the evidence for a cause. Every rank takes part."""
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
 
 from decsp_mpi.control.part import Stop
-from decsp_mpi.control.probe import Probe
-from decsp_mpi.methods.metric import Metric
+from decsp_mpi.control.termination import Residuals
+from decsp_mpi.curvature.estimates import Probe
+from decsp_mpi.curvature.jacobian import DOUBLE
+from decsp_mpi.curvature.krylov import least_ritz_pair
+from decsp_mpi.kernels.interface import evaluate
 from decsp_mpi.methods.node import Node
-from decsp_mpi.network import thrift
-from decsp_mpi.problems.estimate import mean_value
-from decsp_mpi.problems.linearization import DOUBLE
-from decsp_mpi.problems.spectrum import least_ritz_pair
+from decsp_mpi.network.messages import tree_sum
+from decsp_mpi.variables import Block, Side
 
 _PRODUCTS = 30
 _HALVINGS = 60
+
+
+def converged(node: Node, z: np.ndarray, reading: Residuals, tol: float, zero: bool, bent: bool) -> Stop:
+    """`tol` is the one that the precision allows. `bent` tells of negative curvature between readings."""
+    asked, floor = node.settings.tol or 0.0, "as low as the gradient's or prox's precision allows"
+    limit = f"within --tol {asked:g}" if reading.residual <= asked else floor
+    kind = "the answer is zero, and the absolute" if zero else "the relative"
+    message = f"the residual is {reading.residual:.2g}, {limit}; {kind} error is about {reading.error:.1g}"
+    if reading.error > math.sqrt(tol):
+        message += ", because the problem is almost level along some direction"
+    if caveat := _saddle_caveat(node, z):
+        message += f". But this saddle point is only local, since a distant y does better: {caveat}"
+    elif _met_negative_curvature(node, bent):
+        message += ". But the run met negative curvature on its way, so this answer may be only local"
+    return Stop("converged", message)
+
+
+def settled_elsewhere(fault: str) -> Stop:
+    return Stop("stalled", f"it settled at a point that is no saddle point: {fault}")
+
+
+def too_slow(node: Node) -> Stop:
+    limit, advice = node.settings.rounds, scaling_advice(node)
+    return Stop("stalled", f"at this pace it would not converge in {limit:,} rounds: {advice}")
+
+
+def out_of_rounds(node: Node, z: np.ndarray, reading: Residuals, tol: float) -> Stop:
+    message = f"ran its {node.exchange.rounds:,} rounds, to a residual of {reading.residual:.2g}"
+    if not tol:
+        return Stop("rounds", message)
+    if reading.residual <= tol:
+        message += f", but the error may still be {max(reading.error, reading.disagreement):.2g}"
+    cause = failed_gradient(node, z, node.operator.failed_at) or saddle_fault(node, z) or scaling_advice(node)
+    advice = cause or "--resume with more --rounds continues it"
+    return Stop("rounds", f"{message} (--tol is {tol:g}); {advice}")
 
 
 def failed_gradient(node: Node, good: np.ndarray, failed_at: np.ndarray | None) -> str:
@@ -34,10 +71,8 @@ def failed_gradient(node: Node, good: np.ndarray, failed_at: np.ndarray | None) 
 
 def _overflows(node: Node, good: np.ndarray, bad: np.ndarray) -> bool:
     """Whether the point or the gradient is huge where, between the two, the gradient stops being finite."""
-    F, huge = (
-        partial(mean_value, node.fixed_operator("diagnosis")),
-        1e100 if node.precision <= DOUBLE else 1e15,
-    )
+    F = partial(evaluate, node.fixed_operator("diagnosis"))
+    huge = 1e100 if node.precision <= DOUBLE else 1e15
     if not np.isfinite(last := F(good)).all():
         return False
     for _ in range(_HALVINGS):
@@ -58,19 +93,19 @@ def saddle_fault(node: Node, z: np.ndarray) -> str:
         fault = node.problem.saddle_fault(z, world.mean)
         if not world.any(fault is None):
             return world.share(fault or "") if world.any(bool(fault)) else ""
-        probe = Probe(node, z, None, [Metric.none(size) for size in node.moving])
-        bends = [_downward_bend(node, probe, part) if part in probe.parts else 0.0 for part in (0, 1)]
+        probe = node.probe(z)
+        bend_x, bend_y = (_downward_bend(node, probe, block) if block.size else 0.0 for block in node.blocks)
         flipped = not world.any(not probe.coupling_is_symmetric())
         node.probe_samples += probe.operator.samples
-    if bends[1]:
+    if bend_y:
         return (
-            f"the problem is not concave in y: it curves upward by {bends[1]:.3g}. "
-            f"Check the sign of grad_y, or add -(beta/2)|y|^2 with a beta of {2 * bends[1]:.3g} or more"
+            f"the problem is not concave in y: it curves upward by {bend_y:.3g}. "
+            f"Check the sign of grad_y, or add -(beta/2)|y|^2 with a beta of {2 * bend_y:.3g} or more"
         )
-    if bends[0]:
+    if bend_x:
         return (
-            f"the problem is not convex in x: it curves downward by {bends[0]:.3g}. "
-            f"Check the sign of grad_x, or add (lam/2)|x|^2 with a lam of {2 * bends[0]:.3g} or more"
+            f"the problem is not convex in x: it curves downward by {bend_x:.3g}. "
+            f"Check the sign of grad_x, or add (lam/2)|x|^2 with a lam of {2 * bend_x:.3g} or more"
         )
     if flipped:
         return (
@@ -80,30 +115,26 @@ def saddle_fault(node: Node, z: np.ndarray) -> str:
     return ""
 
 
-def _downward_bend(node: Node, probe: Probe, part: int) -> float:
-    """The mean function's negative curvature in one part, as a positive number, or else 0."""
-    world, resolution = node.world, probe.resolution(part)
-    plan = partial(least_ritz_pair, start=node.patterns[part], iterations=_PRODUCTS)
+def _downward_bend(node: Node, probe: Probe, block: Block) -> float:
+    """The mean function's negative curvature in one block, as a positive number, or else 0."""
+    world, resolution = node.world, probe.resolution(block)
+    plan = partial(least_ritz_pair, start=node.patterns[block], iterations=_PRODUCTS)
     # If every node's function is convex-concave, so is their mean, and no vector need travel.
-    if not world.any(plan(partial(probe.curve, part))[0] < -resolution):
+    if not world.any(plan(curve := partial(probe.curve, block))[0] < -resolution):
         return 0.0
-    size = node.moving[part]
-    _, direction = thrift.drive_from_root(world, plan, partial(probe.curve, part), size) or (
-        0,
-        np.zeros(size),
-    )
-    secant = float(world.mean(probe.feasible_secant(part, thrift.spread(world, direction))))
+    _, direction = tree_sum.drive_from_root(world, plan, curve, block.size) or (0, np.zeros(block.size))
+    secant = float(world.mean(probe.feasible_secant(block, tree_sum.spread(world, direction))))
     return -secant if -secant > world.max(resolution) else 0.0
 
 
-def met_negative_curvature(node: Node, seen_between_readings: bool) -> bool:
+def _met_negative_curvature(node: Node, seen_between_readings: bool) -> bool:
     """For a problem that cannot speak for itself: at the start, or along some move."""
     if not node.world.any(node.problem.saddle_fault(node.start, node.world.mean) is None):
         return False
     return seen_between_readings or (node.exchange.rounds > 0 and bool(saddle_fault(node, node.start)))
 
 
-def saddle_caveat(node: Node, z: np.ndarray) -> str:
+def _saddle_caveat(node: Node, z: np.ndarray) -> str:
     return node.world.share(node.problem.saddle_caveat(z, node.world.mean)) if np.isfinite(z).all() else ""
 
 
@@ -116,11 +147,12 @@ def scaling_advice(node: Node) -> str:
 
 def stalled_by_rounding(node: Node) -> Stop:
     remedy = "use a larger one" + ("" if node.precision <= DOUBLE else ", or gradients in double precision")
-    return Stop("stalled", f"rounding errors keep the run from --tol {node.settings.tol:g}: {remedy}")
+    message = f"rounding errors keep the run from --tol {node.settings.tol:g}: {remedy}"
+    return Stop("stalled", message, at_rounding=True)
 
 
-def runaway(part: int) -> str:
-    if part:
+def unbounded(block: Block) -> str:
+    if block.side is Side.Y:
         return (
             "y grows without bound, so there is no saddle point. If y holds the multipliers of constraints, "
             "they are infeasible. Otherwise bound y, or make the problem strongly concave in it"
@@ -131,8 +163,8 @@ def runaway(part: int) -> str:
     )
 
 
-def fading(part: int) -> str:
-    name, term = ("y", "-(beta/2)|y|^2") if part else ("x", "(lam/2)|x|^2")
+def unattained(block: Block) -> str:
+    name, term = block.name, ("(lam/2)|x|^2", "-(beta/2)|y|^2")[block.side]
     return (
         f"{name} keeps growing while the objective levels off, so the best value is never reached, as in "
         f"logistic regression on separable data. Bound {name}, or add {term}"
@@ -147,7 +179,7 @@ def likely_cause(node: Node, z: np.ndarray, failed_at: np.ndarray | None) -> str
         return fault
     if cause := "; or ".join(filter(None, [failed_gradient(node, z, failed_at), too_large])):
         return cause
-    if caveat := saddle_caveat(node, z):
+    if caveat := _saddle_caveat(node, z):
         return caveat
     if settings.monitor_every == 0:
         return "with --monitor-every 0 the steps cannot adapt: leave that out, or give a smaller --step"

@@ -15,6 +15,7 @@ NEVER = sys.maxsize
 class Stop(NamedTuple):
     reason: str
     message: str
+    at_rounding: bool = False  # whether it stalled where only rounding errors are left
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Memory:
     next_round: int = NEVER  # at which the part is due
 
 
-class Part:
+class ControlPart:
     """Every rank holds each part, and calls it at the same rounds. So it must decide alike on all ranks."""
 
     name: ClassVar[str]  # its key in a checkpoint

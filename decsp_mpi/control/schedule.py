@@ -1,24 +1,47 @@
-"""When to monitor."""
+"""When the control next acts: its readings, its reviews and the rows of the trace.
+
+Nothing here depends on a clock or on a measured byte, so a resumed or recoded run stops at the same round.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from decsp_mpi.compression import make_codec
+from decsp_mpi.control.parameters import BYTES_BESIDE_READINGS, CONTROL_BUDGET, LONG_RUN, SMALL_READING
 from decsp_mpi.control.part import NEVER
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, codec_options
 
-_BUDGET = 0.048  # control bytes, as a share of payload bytes
-_LONG_RUN = 1000  # rounds, from which on the budget holds
-_SMALL_READING = 20_000  # bytes; a short run takes more such readings, so that its trace can be plotted
-_BYTES_BESIDE_READINGS = 3500  # a node's set-up and guard traffic
+Progress = list[list[float]]  # the round and the factor left to gain, of the last readings
+
+
+class Spacing(NamedTuple):
+    """A wait that grows with the age of what is watched: first as the age does, and then as a share of it."""
+
+    least: int
+    doubling_up_to: int
+    divisor: int
+    lead: int = 0  # what the age counts for at the start
+
+    def after(self, age: int) -> int:
+        return max(self.least, min(age + self.lead, self.doubling_up_to), age // self.divisor)
+
+
+DENSE_ROWS = Spacing(1, 10, 20)
+SPARSE_ROWS = Spacing(50, 0, 4)  # at the least
+GUARD_REVIEWS = Spacing(1, 25, 5, lead=2)  # Released runs fix these rounds.
+REVIEWS = Spacing(4, 20, 20)  # under `auto`, by the time since the last trouble
+RESTART_REVIEWS = Spacing(4, 0, 4)  # and by the time since the last restart
+RARE_REVIEWS = Spacing(4, 0, 1)  # where the method's own batches do well, or nothing is left to gain
+STUDY_ROWS, STUDY_SUMS = Spacing(1, 0, 50), Spacing(4, 0, 4)
 
 
 class Schedule:
-    """It depends on no clock and on no measured byte, so a resumed or recoded run stops at the same round."""
+    """Of the readings of one run."""
 
     def __init__(self, method: Method) -> None:
         node, settings = method.node, method.node.settings
@@ -28,37 +51,59 @@ class Schedule:
         self._adaptive, self._dense = node.adaptive, settings.reference is not None
         if node.adaptive:
             return
-        self._round_budget = _BUDGET * float(node.world.mean(_nominal_bytes(node)))
+        self._round_budget = CONTROL_BUDGET * float(node.world.mean(_nominal_bytes(node)))
         expected = float(settings.rounds)
         if (steerable := method.as_steerable()) and steerable.converges_linearly and settings.tol:
             expected = min(expected, 2 * steerable.time_scale() * -math.log(settings.tol))
         self._dense |= not self._round_budget
-        self._short = expected < _LONG_RUN and self._reading_bytes <= _SMALL_READING
+        self._short = expected < LONG_RUN and self._reading_bytes <= SMALL_READING
 
-    def next_round(self, now: int, readings: int) -> int:
+    def next_row(self, now: int, readings: int) -> int:
         """After that many readings, the last of them `now`."""
         if self._every is not None:
             return (now // self._every + 1) * self._every if self._every else NEVER
         if self._dense:
-            return now + max(min(now, 10), now // 20, 1)
+            return now + DENSE_ROWS.after(now)
         if self._adaptive:
             return NEVER  # Its reviews leave rows.
-        if self._short and now < _LONG_RUN:
+        if self._short and now < LONG_RUN:
             return max(2 * now, 5) if now < 40 else now + now // 2
         # The first reading costs about a third of the others, and a run may end on one more at any time.
-        committed = _BYTES_BESIDE_READINGS + (readings + 1 / 3) * self._reading_bytes
-        affordable = int((self._round_budget * _LONG_RUN - committed) // self._reading_bytes)
-        if affordable > 0 and now < _LONG_RUN:
+        committed = BYTES_BESIDE_READINGS + (readings + 1 / 3) * self._reading_bytes
+        affordable = int((self._round_budget * LONG_RUN - committed) // self._reading_bytes)
+        if affordable > 0 and now < LONG_RUN:
             base = max(now, 30)
-            earliest = base * (_LONG_RUN / base) ** (1 / (affordable + 0.5))
+            earliest = base * (LONG_RUN / base) ** (1 / (affordable + 0.5))
         else:
             earliest = (committed + self._reading_bytes) / self._round_budget
-        return max(math.ceil(earliest), now + max(50, now // 4))
+        return max(math.ceil(earliest), now + SPARSE_ROWS.after(now))
+
+    def expected_end(self, progress: Progress) -> int:
+        """Under `auto` few readings come by themselves, so one is taken where the last two point. On batches
+        those may point anywhere, so the wait is bounded too."""
+        if not self._adaptive or self._every or len(progress) < 2:
+            return NEVER
+        (then, earlier), (now, left) = progress[-2:]
+        wait = max(now / 4, 32)
+        if 1 < left < earlier < math.inf:
+            wait = min(wait, (now - then) * math.log(1.5 * left) / math.log(earlier / left))
+        return int(now + max(wait, now / 20) + 1)
+
+
+def forecast(progress: Progress, is_linear: bool) -> float:
+    """The round at which the run will converge, from the second half of it so far."""
+    now, left = progress[-1]
+    then, earlier = min(progress, key=lambda row: abs(row[0] - now / 2))
+    if not 1 < left < earlier < math.inf:
+        return math.inf
+    if not is_linear:
+        return now * left**2  # The squared error falls as 1 / rounds.
+    return now + (now - then) * math.log(left) / math.log(earlier / left)
 
 
 def _nominal_bytes(node: Node) -> int:
     """What this node sends in a round, before any entropy coding."""
     rng, options = np.random.default_rng(0), codec_options(node.settings)
     options["coding"] = "fixed"
-    codec = make_codec((node.problem.dim_x, node.problem.dim_y), rng, **options)
+    codec = make_codec(node.blocks.sizes, rng, **options)
     return codec.encode(rng.normal(size=node.problem.size)) * len(node.graph.peers)

@@ -7,7 +7,7 @@ from itertools import takewhile
 
 from decsp_mpi.data.labels import label_name, label_number, matcher, quoted
 from decsp_mpi.data.preprocessing import Classes
-from decsp_mpi.data.survey import Survey
+from decsp_mpi.data.source import Survey
 from decsp_mpi.errors import InputError
 
 _RARE = 0.05

@@ -16,11 +16,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from decsp_mpi.data import limits
-from decsp_mpi.data.book import LabelBook
 from decsp_mpi.data.catalog import NamedSet
 from decsp_mpi.data.formats.files import DataFile
 from decsp_mpi.data.formats.libsvm import LibsvmFile
 from decsp_mpi.data.options import DataOptions
+from decsp_mpi.data.row_labels import RowLabels
 from decsp_mpi.errors import InputError
 
 _SILENCE_SECONDS = 20
@@ -131,6 +131,6 @@ def _convert_archive(archive_path: Path, target: Path) -> None:
 
 def _check_shape(path: Path, entry: NamedSet) -> None:
     options = DataOptions()
-    survey = LibsvmFile(DataFile(path), options).survey(LabelBook())
+    survey = LibsvmFile(DataFile(path), options).survey(RowLabels())
     if (survey.rows, survey.extent.layout(options)[0].width) != (entry.rows, entry.features):
         raise ValueError("another shape")

@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from decsp_mpi.data import memory
-from decsp_mpi.data.book import LabelBook, naming
 from decsp_mpi.data.matrix import SPARSE_BELOW, Matrix, assemble, take_rows, to_csr
 from decsp_mpi.data.options import OWN, RANK_FIELD, DataOptions
 from decsp_mpi.data.partition import assign_owners, row_places
 from decsp_mpi.data.preprocessing import Classes, Layout, Preprocessing, fill_gaps
+from decsp_mpi.data.row_labels import RowLabels, mentioning_in_errors
 from decsp_mpi.data.scaling import fit_means, fit_scale, fit_weights
 from decsp_mpi.data.shard import Shard
-from decsp_mpi.data.survey import Source, Survey, kept_blocks, take_survey
+from decsp_mpi.data.source import Source, Survey, kept_blocks, take_survey
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.entry import enter
-from decsp_mpi.network.world import World
+from decsp_mpi.network.faults.call_entry import enter
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.options import declared
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 _MOST_SURVEY_NOTICES = 12
 
-_Opener = Callable[[], tuple[Source, LabelBook]]
+_Opener = Callable[[], tuple[Source, RowLabels]]
 
 
 class _Piece(NamedTuple):
@@ -77,12 +77,12 @@ def local_data(
     Every rank of `comm` calls it. The ranks agree on the classes and the scaling, but no row leaves its node.
     Data frames are matched by their columns' names, and get the order of the lowest rank's.
     """
-    from decsp_mpi.data.formats.arrays import column_names, in_memory
-    from decsp_mpi.data.sources import refuse_unused
+    from decsp_mpi.data.formats.arrays.array_source import column_names, in_memory
+    from decsp_mpi.data.readers import refuse_unused
 
-    def open_own() -> tuple[Source, LabelBook]:
+    def open_own() -> tuple[Source, RowLabels]:
         source = in_memory(features, labels, row_weights, order, f"rank {world.rank}'s data")
-        return source, LabelBook(chosen.missing)
+        return source, RowLabels(chosen.missing)
 
     with enter("local_data", comm) as world:
         with world.sharing_errors():
@@ -104,13 +104,13 @@ def load_shard(
     `notify` shows a download's progress, on the root alone.
     """
 
-    def open_own() -> tuple[Source, LabelBook]:
-        from decsp_mpi.data.sources import open_book, open_source
+    def open_own() -> tuple[Source, RowLabels]:
+        from decsp_mpi.data.readers import open_labels, open_source
 
         if options.labels and (RANK_FIELD in options.labels) != is_split:
             raise InputError(f"--data and --labels must both have {RANK_FIELD} in their names, or neither")
         own = replace(options, labels=options.labels and options.labels.replace(RANK_FIELD, str(world.rank)))
-        return open_source(own.source.replace(RANK_FIELD, str(world.rank)), own, notify), open_book(own)
+        return open_source(own.source.replace(RANK_FIELD, str(world.rank)), own, notify), open_labels(own)
 
     is_split = RANK_FIELD in options.source
     _require_agreement(world, options, "a file for each rank" if is_split else "one source")
@@ -134,10 +134,10 @@ def _deal_out(world: World, options: DataOptions, opener: _Opener, feature_bytes
     plan: Any = None
     with world.sharing_errors():
         if world.is_root:
-            source, book = opener()
-            with naming(book.choices):
-                plan = _plan(take_survey(source, book), options)
-            positive = book.rows_of(plan.classes.positive)
+            source, row_labels = opener()
+            with mentioning_in_errors(row_labels.choices):
+                plan = _plan(take_survey(source, row_labels), options)
+            positive = row_labels.rows_of(plan.classes.positive)
             owners = assign_owners(positive, world.size, options.partition, options.seed)
     plan = world.share(plan)
     _require_memory(world, plan, 1 / world.size, feature_bytes)
@@ -146,7 +146,7 @@ def _deal_out(world: World, options: DataOptions, opener: _Opener, feature_bytes
     failure = None
     if world.is_root:
         try:
-            pieces = _send_to_owners(world, _pieces(source, book, plan), owners)
+            pieces = _send_to_owners(world, _pieces(source, row_labels, plan), owners)
         except InputError as error:
             failure = error
         for rank in range(1, world.size):
@@ -181,17 +181,17 @@ def _keep_local(world: World, options: DataOptions, opener: _Opener, feature_byt
             raise InputError(
                 f"--partition {options.partition} would move rows, but each node has its own; leave it out"
             )
-        source, book = opener()
-        with naming(book.choices):
-            survey = take_survey(source, book)
+        source, row_labels = opener()
+        with mentioning_in_errors(row_labels.choices):
+            survey = take_survey(source, row_labels)
     whole = world.merge(survey, _merge_or_refusal)
     if isinstance(whole, InputError):
         raise whole
-    with world.sharing_errors(), naming(book.choices):
+    with world.sharing_errors(), mentioning_in_errors(row_labels.choices):
         plan = _plan(whole, options)
     _require_memory(world, plan, survey.rows / whole.rows, feature_bytes)
     with world.sharing_errors():
-        pieces = list(_pieces(source, book, plan))
+        pieces = list(_pieces(source, row_labels, plan))
     return _finish(world, options, plan, pieces)
 
 
@@ -240,9 +240,9 @@ def _plan(survey: Survey, options: DataOptions) -> _Plan:
     return _Plan(options.source, layout, classes, sparse, tuple(notices), survey.rows, survey.nonzeros)
 
 
-def _pieces(source: Source, book: LabelBook, plan: _Plan) -> Iterator[_Piece]:
-    positive, weights, done = book.rows_of(plan.classes.positive), book.weights(), 0
-    for block in kept_blocks(source, book, plan.layout, plan.name):
+def _pieces(source: Source, row_labels: RowLabels, plan: _Plan) -> Iterator[_Piece]:
+    positive, weights, done = row_labels.rows_of(plan.classes.positive), row_labels.weights(), 0
+    for block in kept_blocks(source, row_labels, plan.layout, plan.name):
         here = slice(done, done := done + block.shape[0])
         rows = to_csr(block) if plan.sparse else block
         yield _Piece(rows, positive[here], None if weights is None else weights[here])

@@ -23,7 +23,10 @@ def fit_scale(
         return None, None
     if scale == "maxabs":
         return None, _peaks(matrix, largest)
-    mean, divisor = column_spreads(matrix, total_rows, total, largest)
+    peak = _peaks(matrix, largest)  # In units of the peak no square overflows.
+    mean = total(_moments(matrix, peak, np.zeros_like(peak), power=1)) / total_rows
+    spread = np.sqrt(total(_moments(matrix, peak, mean, power=2)) / total_rows)
+    mean, divisor = mean * peak, np.where(spread > _CONSTANT_SPREAD, spread * peak, 1.0)
     if scale == "deviation":
         return None, divisor
     if not isinstance(matrix, Csr):
@@ -33,16 +36,6 @@ def fit_scale(
     filled, ones = total(sum(map(_filled_and_ones, row_blocks(matrix))))
     centered = (2 * filled > total_rows) & (ones < filled)  # Indicators keep their zeros too.
     return np.where(centered, mean, 0.0) if centered.any() else None, divisor
-
-
-def column_spreads(
-    matrix: Matrix, total_rows: int, total: OverNodes, largest: OverNodes
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean, and its standard deviation or, if it is constant, 1."""
-    peak = _peaks(matrix, largest)  # In units of the peak no square overflows.
-    mean = total(_moments(matrix, peak, np.zeros_like(peak), power=1)) / total_rows
-    spread = np.sqrt(total(_moments(matrix, peak, mean, power=2)) / total_rows)
-    return mean * peak, np.where(spread > _CONSTANT_SPREAD, spread * peak, 1.0)
 
 
 def fit_means(matrix: Matrix, total_rows: int, total: OverNodes) -> np.ndarray:

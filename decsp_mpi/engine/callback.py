@@ -11,7 +11,7 @@ import numpy as np
 
 from decsp_mpi.control.part import Stop
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.world import World
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.problems.base import Problem
 
 

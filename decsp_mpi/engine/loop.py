@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.control.monitor import COLUMNS
 from decsp_mpi.control.part import Stop
-from decsp_mpi.control.parts import Control, Watcher
-from decsp_mpi.engine.alarms import Clock, Signals
+from decsp_mpi.control.run_control import Control, Watcher
+from decsp_mpi.control.trace import COLUMNS
 from decsp_mpi.engine.callback import Callback
-from decsp_mpi.engine.history import History
+from decsp_mpi.engine.config_check import derived_config
+from decsp_mpi.engine.interrupts import Clock, Signals
 from decsp_mpi.engine.observer import Observer, Progress
-from decsp_mpi.engine.record import derived_config, prox_marks
+from decsp_mpi.engine.recovery.history import History
+from decsp_mpi.engine.resume_check import prox_marks
 from decsp_mpi.engine.summary import assemble_result
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.interface import NO_PAUSE
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import State
+from decsp_mpi.network.faults.abort import abort_job
 from decsp_mpi.results.checkpoint import Store, for_every_rank
 from decsp_mpi.results.result import Result
 
@@ -84,7 +86,7 @@ class Loop:
         monitor, world = self._control.monitor, self._world
         if monitor.memory.row_round == self._announced:
             return stop
-        self._announced, world.purpose = monitor.memory.row_round, "monitor"
+        self._announced, world.meter.purpose = monitor.memory.row_round, "monitor"
         row = monitor.last_row if world.is_root else dict.fromkeys(COLUMNS, 0.0)
         self._history.note_row(row)
         wish = self._callback.call(self._history.overall(row), monitor.observation().sample.point)
@@ -101,7 +103,7 @@ class Loop:
                     if Signals.caught or now() >= clock.alarm:
                         self._answer_alarm(clock)
         except InputError as error:
-            self._world.abort(error)  # The other ranks know nothing of it.
+            abort_job(self._world.group, error)  # The other ranks know nothing of it.
             raise
 
     def _answer_alarm(self, clock: Clock) -> None:
@@ -118,7 +120,7 @@ class Loop:
             )
 
     def _pause(self, clock: Clock) -> Stop | None:
-        self._exchange.meter.pause_round, self._world.purpose = NO_PAUSE, "saving"
+        self._exchange.meter.pause_round, self._world.meter.purpose = NO_PAUSE, "saving"
         signalled, time_is_up = self._world.max([Signals.caught, clock.time_is_up()])
         outcome = "and saved; --resume continues it" if self._settings.out else "with no `out` to save to"
         if signalled:
@@ -151,8 +153,8 @@ class Loop:
         return replace(for_every_rank(self._world, result), path=path)
 
     def _result(self, stop: Stop) -> Any:
-        leg = assemble_result(self._method, self._control, stop, self._config)
-        return leg and self._history.whole_run(leg)
+        segment = assemble_result(self._method, self._control, stop, self._config)
+        return segment and self._history.whole_run(segment)
 
     def _rounds_in_all(self) -> int:
         return self._exchange.rounds + int(self._history.losses.totals["round"])
@@ -164,12 +166,9 @@ class Loop:
         own = {"identity": self._identity, "seconds": self._seconds()}
         if self._settings.out is not None:
             z = self._method.z.copy()
-            marks = prox_marks(self._method.node.problem, z)
+            marks = prox_marks(self._method.node.problem, z, self._config)
             own |= {"proxes": {"point": z, "marks": marks}} if marks else {}
         if self._config["start"] is not None:  # The control refers to it, and its file may change.
             own["start"] = self._method.node.start
-        return (
-            self._method.node.state()
-            | own
-            | {"method": self._method.state(), "control": self._control.state()}
-        )
+        own |= {"method": self._method.state(), "control": self._control.state()}
+        return self._method.node.state() | own

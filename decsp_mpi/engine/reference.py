@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.world import World
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.problems.base import Problem
 from decsp_mpi.results.result import Result, load_result
 from decsp_mpi.settings import Settings
@@ -21,7 +21,7 @@ def find_reference(
     world: World, problem: Problem, settings: Settings, solve: Callable[[Settings], Result]
 ) -> np.ndarray:
     source = settings.reference
-    world.purpose = "reference"
+    world.meter.purpose = "reference"
     if not (isinstance(source, str) and source == "solve"):
         return world.on_root(lambda: _given(source, problem.size))
     if problem.sampler is not None:
@@ -29,7 +29,7 @@ def find_reference(
     # Exact messages on a well-connected graph, down to rounding.
     exact = {"bits": "none", "topology": "exponential", "tol": 1e-14, "hang_timeout": settings.hang_timeout}
     found = solve(Settings(**exact))  # type: ignore[arg-type]
-    world.bytes_sent["reference"] += found.summary["total_bytes"] // world.size
+    world.meter.bytes_sent["reference"] += found.summary["total_bytes"] // world.size
     if not found.converged:
         raise InputError(f"--reference solve found no saddle point: {found.message}")
     return found.z

@@ -4,25 +4,26 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from decsp_mpi.compression import describe_codec
-from decsp_mpi.control.calibration import assume, calibrate
-from decsp_mpi.control.metrics import MOST_FULL
-from decsp_mpi.engine.start import first_point, given_start
+from decsp_mpi.compression import describe_codec, make_codec, measured_variance
+from decsp_mpi.control.adaptive.batches import batch_curvatures
+from decsp_mpi.control.adaptive.preconditioner import MOST_FULL
+from decsp_mpi.control.fixed.calibration import calibrate
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State, codec_options, random_stream
-from decsp_mpi.network.exchange import Exchange
-from decsp_mpi.network.graph import Graph, is_named, named_graph, with_trees
-from decsp_mpi.network.world import World
+from decsp_mpi.network.graphs.named import Graph, is_named, named_graph, with_trees
+from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.network.messages.exchange import Exchange
 from decsp_mpi.problems.base import STREAM_SAMPLES, Problem
 from decsp_mpi.problems.checks import require_usable
 from decsp_mpi.problems.constants import Constants, Curvature
-from decsp_mpi.prox import allows_only_zero, kernel_of
-from decsp_mpi.results.result import Result
+from decsp_mpi.results.result import Result, load_result
 from decsp_mpi.settings import Settings
+from decsp_mpi.variables import Blocks, Side
 
 _WIDE, _BLOCK = 8192, 128  # coordinates
 
@@ -32,8 +33,8 @@ def build_graph(world: World, settings: Settings) -> Graph:
     if is_named(topology) and settings.weights is None:
         graph = named_graph(topology, world.size, world.rank)
         # `sides` asks for a Cartesian communicator, and those are not fault tolerant.
-        return replace(graph, sides=()) if world.is_tolerant else graph
-    from decsp_mpi.network.custom_graph import custom_graphs
+        return replace(graph, sides=()) if world.group.is_tolerant else graph
+    from decsp_mpi.network.graphs.custom import custom_graphs
 
     with world.sharing_errors():
         graphs = with_trees(custom_graphs(topology, settings.weights, world.size)) if world.is_root else []
@@ -71,27 +72,22 @@ def build_node(
 ) -> Node:
     """A resumed run passes its `state`, since another CPU might round what it measured differently."""
     measured, given = (state["measured"], state.get("start")) if state else (None, None)
-    world, parts, user_proxes = (
-        exchange.world,
-        (problem.dim_x, problem.dim_y),
-        problem.proxes_under(settings.steps),
-    )
-    moving = (problem.dim_x, 0) if adaptive and allows_only_zero(user_proxes[1]) else parts
+    world, whole = exchange.world, problem.variable_blocks(settings.steps)
+    blocks = _without_fixed_y(whole) if adaptive else whole
     if adaptive:
         world.keep_to(exchange.graph)
     with world.sharing_errors():
-        codec = describe_codec(moving, **codec_options(settings))
-        proxes = kernel_of(user_proxes[0], parts[0]), kernel_of(user_proxes[1], parts[1])
+        codec = describe_codec(blocks.sizes, **codec_options(settings))
         precision = require_usable(problem, world.rank)
         own_constants = problem.constants_under(settings.steps) if settings.needs_constants else None
-        if settings.metric == "full" and max(moving) > MOST_FULL:
+        if settings.metric == "full" and max(blocks.sizes) > MOST_FULL:
             raise InputError(f"--metric full takes up to {MOST_FULL:,} coordinates. Use a rank, or diagonal")
         if state is None and settings.start is not None and world.is_root:
-            given = given_start(settings.start, problem)
-    start = first_point(problem, settings, proxes, given)
+            given = _given_start(settings.start, problem)
+        start = _first_point(whole, settings, given)
     if state and given is not None:
         start = given  # A second projection might move its last bit.
-    most = world.max([*parts, *np.negative(parts), problem.batches, precision, int(start.any())])
+    most = world.max([*whole.sizes, *np.negative(whole.sizes), problem.batches, precision, int(start.any())])
     if (most[:2] != -most[2:4]).any():
         raise InputError("dim_x and dim_y must be the same on every rank, and they are not")
     if most[6]:  # Projections may round differently on different CPUs, and all must start at the same bits.
@@ -100,15 +96,12 @@ def build_node(
     rng = random_stream(settings, "batches", world.rank)
     operator = problem.make_operator(rng)
     if measured is None:
-        probe = problem.make_operator(random_stream(settings, "probe", world.rank), STREAM_SAMPLES)
-        in_full = not adaptive or settings.sampling == "lipschitz"
-        measured = (
-            calibrate(world, problem, settings, probe, start)
-            if in_full
-            else assume(problem, settings, moving)
-        )
+        if adaptive:
+            measured = _assumed(problem, settings, blocks)
+        else:
+            probe = problem.make_operator(random_stream(settings, "probe", world.rank), STREAM_SAMPLES)
+            measured, operator.samples = calibrate(world, problem, settings, probe, start), probe.samples
         measured["moduli"] = world.mean(problem.known_moduli()).tolist()
-        operator.samples = probe.samples
     node = Node(
         problem=problem,
         settings=settings,
@@ -125,21 +118,64 @@ def build_node(
         shared_rng=random_stream(settings, "shared"),
         codec_rng=random_stream(settings, "codec", world.rank),
         operator=operator,
-        proxes=proxes,
         exchange=exchange,
-        user_proxes=user_proxes,
+        blocks=blocks,
         adaptive=adaptive,
-        moving=moving,
         precision=float(most[5]),
         moduli=tuple(measured["moduli"]),
     )
+    if adaptive and state is None and settings.sampling == "lipschitz":
+        node.probabilities = problem.batch_probabilities(batch_curvatures(node, start)[Side.X])
     # Only now under the fixed rules: the order of the set-up's sums shows in the last bit of their steps.
     world.keep_to(exchange.graph)
     return node
 
 
+def _without_fixed_y(blocks: Blocks) -> Blocks:
+    x, y = blocks
+    return Blocks([x, replace(y, span=slice(x.size, x.size))]) if y.prox.allows_only_zero else blocks
+
+
+def _assumed(problem: Problem, settings: Settings, blocks: Blocks) -> State:
+    """For a run whose steps follow it, and which so measures the rest by itself. It needs no message."""
+    rng, count = random_stream(settings, "variance"), min(2000 // blocks.size + 1, 8)
+    codec = make_codec(blocks.sizes, rng, **codec_options(settings))
+    variance = max(measured_variance(codec, blocks.sizes, rng.normal(size=(count, blocks.size))))
+    unit = {"Lx": 1.0, "Ly": 1.0, "Lxy": 0.0, "mu_x": 1.0, "mu_y": 1.0}
+    return {"curvature": unit, "probabilities": problem.batch_probabilities(), "variance": (variance,) * 2}
+
+
 def _worst_constants(world: World, own: Constants) -> Constants:
-    Lxx, Lyy, Lxy, Lyx, mu_x, mu_y = world.max(
-        [own.Lxx, own.Lyy, own.Lxy, own.Lyx, -own.mu_x, -own.mu_y]
-    ).tolist()
+    largest = world.max([own.Lxx, own.Lyy, own.Lxy, own.Lyx, -own.mu_x, -own.mu_y])
+    Lxx, Lyy, Lxy, Lyx, mu_x, mu_y = largest.tolist()
     return Constants(Lxx=Lxx, Lyy=Lyy, Lxy=Lxy, Lyx=Lyx, mu_x=-mu_x, mu_y=-mu_y)
+
+
+def _given_start(start: Any, problem: Problem) -> np.ndarray:
+    """z from the option `start`: a result's file, a `Result`, or (x, y)."""
+    name = "the start"
+    if isinstance(start, str | os.PathLike):
+        name, start = f"--start {start}", load_result(start)
+    try:
+        return problem.flatten(*((start.x, start.y) if isinstance(start, Result) else start))
+    except (ValueError, TypeError) as error:
+        found = ""
+        if isinstance(start, Result):
+            if not np.isfinite(start.z).all():
+                raise InputError(f"{name} is not finite, since its run {start.stop_reason}") from None
+            found = f" has {start.z.size:,} numbers, and"
+        raise InputError(
+            f"{name}{found} does not fit this problem, with {problem.dim_x:,} in x and {problem.dim_y:,} "
+            f"in y: {error}"
+        ) from None
+
+
+def _first_point(blocks: Blocks, settings: Settings, given: np.ndarray | None) -> np.ndarray:
+    """What is `given` comes before the problem's x0 and y0, and those before `init`."""
+    start = np.zeros(blocks.size)
+    if settings.init == "random":
+        start = random_stream(settings, "start").uniform(size=blocks.size)
+    for block in blocks:
+        if block.start is not None:
+            start[block.span] = block.start
+    return blocks.project(start if given is None else given)

@@ -8,19 +8,18 @@ import time
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from decsp_mpi.control.parts import Watcher
-from decsp_mpi.engine.alarms import Signals
+from decsp_mpi.control.run_control import Watcher
 from decsp_mpi.engine.callback import Function
-from decsp_mpi.engine.history import History
-from decsp_mpi.engine.leg import Job, run_leg
-from decsp_mpi.engine.observer import Observer
-from decsp_mpi.engine.terminal import Terminal, named
+from decsp_mpi.engine.interrupts import Signals
+from decsp_mpi.engine.observer import Observer, Terminal, named
+from decsp_mpi.engine.recovery.history import History
+from decsp_mpi.engine.run import Job, run_once
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
-from decsp_mpi.network import exits, tolerance
-from decsp_mpi.network.entry import enter
-from decsp_mpi.network.watchdog import Watchdog
-from decsp_mpi.network.world import World
+from decsp_mpi.network.faults import abort, ulfm
+from decsp_mpi.network.faults.call_entry import enter
+from decsp_mpi.network.faults.watchdog import Watchdog
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.problems.base import Problem
 from decsp_mpi.results.checkpoint import Store
 from decsp_mpi.results.result import Result
@@ -69,7 +68,7 @@ def solve(
                         raise InputError(f"the callback must be a function, not a {type(callback).__name__}")
                 earlier = store.claim()
             result = run(world, problem, method, settings, store, earlier, observer, started, callback)
-        exits.take_status_as_deliberate()
+        abort.take_status_as_deliberate()
         if world.is_root and result.stop_reason in ("stalled", "diverged"):
             observer.warned(f"{result.method} {result.stop_reason}: {result.message}")
         return result
@@ -102,35 +101,25 @@ def run(
         survive = world.any(settings.survive)
         with world.sharing_errors():
             _require_fit(problem, world, survive and earlier is None)
-        job = Job(
-            world,
-            problem,
-            method,
-            settings,
-            store,
-            earlier,
-            observer,
-            started,
-            callback,
-            watchdog,
-            History(world),
-            watcher,
-        )
+        asked, outside = (world, problem, method, settings, store, earlier), (observer, started, callback)
+        job = Job(*asked, *outside, watchdog, History(world), watcher)
         if survive:
-            tolerance.require(world.mpi)
-            from decsp_mpi.engine.survival import run_surviving  # It imports every built-in problem.
+            ulfm.require(world.mpi)
+            from decsp_mpi.engine.recovery.survival import run_surviving  # It imports the readers of data.
 
             return run_surviving(job)
         watchdog.connect()
-        return run_leg(job)
+        return run_once(job)
 
 
 def _require_fit(problem: Any, world: World, may_lack_ranks: bool) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"the problem must be a decsp_mpi.Problem, not a {type(problem).__name__}")
-    if world.lost and not may_lack_ranks:
-        raise InputError(f"{named(world.lost)} died earlier. Only a new run with `survive` can do without")
-    if problem.nodes is not None and not world.size <= problem.nodes <= world.size + len(world.lost):
+    if world.group.lost and not may_lack_ranks:
+        raise InputError(
+            f"{named(world.group.lost)} died earlier. Only a new run with `survive` can do without"
+        )
+    if problem.nodes is not None and not world.size <= problem.nodes <= world.size + len(world.group.lost):
         raise InputError(
             f"the problem was made for {problem.nodes} ranks, but the communicator has {world.size}"
         )

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.control.gauge import STEERING
 from decsp_mpi.control.part import Stop
-from decsp_mpi.control.parts import Control
-from decsp_mpi.engine.agreement import require_proxes_agree_at
+from decsp_mpi.control.run_control import Control
+from decsp_mpi.engine.config_check import require_proxes_agree_at
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
+from decsp_mpi.network.messages.control_meter import STEERING
 from decsp_mpi.results.result import Result, plain
 
 _PURPOSES = (*STEERING, "reference", "saving")
@@ -20,9 +20,9 @@ _PURPOSES = (*STEERING, "reference", "saving")
 def assemble_result(method: Method, control: Control, stop: Stop, config: dict[str, Any]) -> Result | None:
     """The result on the root, and None elsewhere. The monitor's last reading must be of the present state."""
     node, exchange, world, monitor = method.node, method.node.exchange, method.node.world, control.monitor
-    world.purpose = "saving"
-    own_control = {f"{purpose}_bytes": world.bytes_sent[purpose] for purpose in _PURPOSES}
-    own_control["gradients"] = control.gauge.operator.samples + node.probe_samples
+    world.meter.purpose = "saving"
+    own_control = {f"{purpose}_bytes": world.meter.bytes_sent[purpose] for purpose in _PURPOSES}
+    own_control["gradients"] = control.evaluator.operator.samples + node.probe_samples
     nodes = list(world.collect((method.z, node.graph.peers, exchange.traffic(), own_control)))
     average = _average([one[0] for one in nodes]) if world.is_root and exchange.rounds else method.z.copy()
     world.broadcast(monitor.pinned(average) if world.is_root else average)
@@ -63,8 +63,8 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
         "steps": method.describe(),
     }
     x, y = node.problem.unflatten(average)
-    rows = zip(node.problem.layouts, np.split(np.array(points), [node.problem.dim_x], axis=1), strict=True)
-    nodes_x, nodes_y = (layout.shaped(part) for layout, part in rows)
+    rows = np.array(points)
+    nodes_x, nodes_y = (block.shape.shaped(rows[:, block.span]) for block in node.problem.variable_blocks())
     data = node.problem.data
     return Result(
         method=config["method"],
@@ -80,7 +80,7 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
         traffic=traffic,
         control=spent,
         preprocessing=data.preprocessing.to_arrays() if data else {},
-        reference=control.gauge.reference,
+        reference=control.evaluator.reference,
     )
 
 
@@ -96,9 +96,8 @@ def _average(points: list[np.ndarray]) -> np.ndarray:
 def _objective(node: Node, z: np.ndarray) -> dict[str, float]:
     """Psi, with those non-smooth terms that know their value."""
     problem, world = node.problem, node.world
-    x, y = problem.split(z)
     known = problem.objective is not None and np.isfinite(z).all()
     value = float(world.mean(problem.objective_at(z) if known else np.nan))
-    for prox, part, sign in ((problem.prox_x, x, 1), (problem.prox_y, y, -1)):
-        value += sign * getattr(prox, "value", lambda _: 0.0)(part)
+    for block in problem.variable_blocks():
+        value += block.sign * (block.prox.value(z[block.span]) or 0.0)
     return {"objective": value}

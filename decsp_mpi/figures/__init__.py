@@ -1,1 +1,1 @@
-"""Curves, plots and HTML pages. Nothing here calls MPI."""
+"""Curves, plots and tables. Nothing here calls MPI."""

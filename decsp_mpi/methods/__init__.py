@@ -1,4 +1,4 @@
-"""One file a method, and the step rules."""
+"""The methods by name, each in a file of its own."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 
 # Names only, so that a run imports the one method it uses. Studies and legends list them in this order.
 METHODS = {
-    "cdpsvrg": ("C-DPSVRG", "cdpsvrg", "CDPSVRG"),
-    "crdpsg": ("C-RDPSG", "crdpsg", "CRDPSG"),
-    "cdpssg": ("C-DPSSG", "cdpssg", "CDPSSG"),
+    "cdpsvrg": ("C-DPSVRG", "gossip.cdpsvrg", "CDPSVRG"),
+    "crdpsg": ("C-RDPSG", "gossip.crdpsg", "CRDPSG"),
+    "cdpssg": ("C-DPSSG", "gossip.cdpssg", "CDPSSG"),
     "dposg": ("DPOSG", "baselines.dposg", "DPOSG"),
     "dmhsgd": ("DM-HSGD", "baselines.dmhsgd", "DMHSGD"),
     "similarity": ("Min-Max similarity", "baselines.similarity", "Similarity"),

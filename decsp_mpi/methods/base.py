@@ -10,7 +10,7 @@ import numpy as np
 from decsp_mpi.methods.node import Node, State
 
 if TYPE_CHECKING:
-    from decsp_mpi.methods.steerable import Adaptable, Steerable
+    from decsp_mpi.methods.gossip.control_interface import Adaptable, Steerable
 
 
 class Method:

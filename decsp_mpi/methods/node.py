@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.compression import CodecFacts, make_codec
-from decsp_mpi.kernels.interface import Operator, ProxKernel
-from decsp_mpi.network.exchange import EdgeLink, Exchange, Link
-from decsp_mpi.network.graph import Graph
-from decsp_mpi.network.world import World
+from decsp_mpi.curvature.estimates import Probe
+from decsp_mpi.curvature.metric import Metrics, no_metrics
+from decsp_mpi.kernels.interface import BatchOperator, evaluate
+from decsp_mpi.network.graphs.named import Graph
+from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.network.messages.exchange import EdgeLink, Exchange, Link
 from decsp_mpi.options import Pair, as_pair
 from decsp_mpi.problems.base import STREAM_SAMPLES, Problem
 from decsp_mpi.problems.constants import Constants, Curvature
-from decsp_mpi.problems.estimate import batch_value, mean_value
-from decsp_mpi.prox import Prox
 from decsp_mpi.settings import Settings
+from decsp_mpi.variables import Block, Blocks
 
 State = dict[str, Any]  # Numeric arrays and JSON values.
 
@@ -45,12 +46,10 @@ class Node:
     rng: np.random.Generator  # this node's own
     shared_rng: np.random.Generator  # the same on every node, as long as all draw alike
     codec_rng: np.random.Generator
-    operator: Operator
-    proxes: tuple[ProxKernel, ProxKernel]
+    operator: BatchOperator
     exchange: Exchange = field(repr=False)
-    user_proxes: tuple[Prox | None, Prox | None]  # from which the kernels `proxes` were made
+    blocks: Blocks  # An adaptive run has an empty one for a y that is fixed at 0.
     adaptive: bool  # whether the steps follow the run. `curvature` is then the latest, in the present metric
-    moving: tuple[int, int]  # the lengths of x and y, but 0 for a y that an adaptive run need not touch
     precision: float  # of the gradients
     moduli: Pair  # the mean of those that the nodes know, or 0
     probe_samples: int = 0  # the sample gradients spent on diagnosis
@@ -67,29 +66,27 @@ class Node:
     def rank(self) -> int:
         return self.world.rank
 
-    @property
-    def moving_spans(self) -> tuple[slice, slice]:
-        return slice(0, self.moving[0]), slice(self.moving[0], sum(self.moving))
-
     @cached_property
-    def patterns(self) -> list[np.ndarray]:
-        """For x and y, a fixed unit vector without structure, from which estimates start."""
+    def patterns(self) -> dict[Block, np.ndarray]:
         rng = random_stream(self.settings, "patterns", self.rank)
-        return [vector / np.linalg.norm(vector) for vector in (rng.normal(size=size) for size in self.moving)]
+        drawn = {block: rng.normal(size=block.size) for block in self.blocks}
+        return {block: vector / np.linalg.norm(vector) for block, vector in drawn.items()}
 
-    def fixed_operator(self, purpose: str) -> Operator:
+    def probe(
+        self, point: np.ndarray, value: np.ndarray | None = None, metrics: Metrics | None = None
+    ) -> Probe:
+        """Of this node's curvature, with an operator of its own. `value` is F_i at the point."""
+        problem, metrics = self.problem, metrics or no_metrics(self.blocks)
+        hessians_at = problem.hessians_at if problem.knows_hessians else None
+        operator, value = self.fixed_operator("probe"), None if problem.sampler else value
+        return Probe(operator, self.precision, hessians_at, self.patterns, metrics, point, value)
+
+    def fixed_operator(self, purpose: str) -> BatchOperator:
         """One that no round uses. For a stream it keeps a few samples, which depend on the round."""
-        stream = self.problem.sampler is not None
-        rng = (
-            random_stream(self.settings, f"{purpose} {self.exchange.rounds}", self.rank)
-            if stream
-            else self.rng
-        )
+        rng = self.rng
+        if self.problem.sampler is not None:
+            rng = random_stream(self.settings, f"{purpose} {self.exchange.rounds}", self.rank)
         return self.problem.make_operator(rng, STREAM_SAMPLES)
-
-    def project(self, z: np.ndarray) -> np.ndarray:
-        """Into the constraints. No penalty acts at this step."""
-        return self.prox(z, 1e-300)
 
     def draw_batch(self) -> int:
         """A uniformly drawn batch."""
@@ -97,15 +94,11 @@ class Node:
 
     def gradient(self, z: np.ndarray, batch: int | None = None) -> np.ndarray:
         """F_il(z) for that batch, or else the node's whole F_i(z). Its samples are counted."""
-        z = np.ascontiguousarray(z, dtype=np.float64)
-        return mean_value(self.operator, z) if batch is None else batch_value(self.operator, batch, z)
+        return evaluate(self.operator, np.ascontiguousarray(z, dtype=np.float64), batch)
 
     def prox(self, z: np.ndarray, step: float | Pair = 1.0) -> np.ndarray:
         """The prox of `step` times the non-smooth terms, constraints included, as a new vector."""
-        result = np.array(z, dtype=np.float64)
-        for prox, part, s in zip(self.proxes, self.problem.split(result), as_pair(step), strict=True):
-            prox.apply(part, s)
-        return result
+        return self.blocks.prox(z, as_pair(step))
 
     def link(self, vectors: int = 1, *, exact: bool = False) -> Link:
         """A metered channel for that many z-sized vectors, joined into one. Open it once, in `__init__`.
@@ -113,14 +106,13 @@ class Node:
         It compresses as the run's settings say, or sends float64 if `exact`.
         """
         size = self.problem.size
-        parts = self.moving if vectors == 1 else (size, size * (vectors - 1))
+        parts = self.blocks.sizes if vectors == 1 else (size, size * (vectors - 1))
         options = {"bits": "none"} if exact else codec_options(self.settings)
         return Link(self.exchange, make_codec(parts, self.codec_rng, **options))
 
     def edge_link(self) -> EdgeLink:
-        return EdgeLink(
-            self.exchange, make_codec(self.moving, self.codec_rng, **codec_options(self.settings))
-        )
+        codec = make_codec(self.blocks.sizes, self.codec_rng, **codec_options(self.settings))
+        return EdgeLink(self.exchange, codec)
 
     def state(self) -> State:
         """What the set-up measured, which another CPU might round differently, and what the rounds change."""
@@ -130,7 +122,7 @@ class Node:
             "counters": {name: getattr(self.exchange.meter, name) for name in _COUNTERS},
             "streams": {name: getattr(self, name).bit_generator.state for name in _STREAMS},
             "gradients": [self.operator.samples, self.probe_samples, self.operator.failed_at],
-            "control_bytes": dict(self.world.bytes_sent),
+            "control_bytes": dict(self.world.meter.bytes_sent),
         }
 
     def restore(self, state: State) -> None:
@@ -139,7 +131,7 @@ class Node:
         for name in _STREAMS:
             getattr(self, name).bit_generator.state = state["streams"][name]
         self.operator.samples, self.probe_samples, self.operator.failed_at = state["gradients"]
-        self.world.bytes_sent = Counter(state["control_bytes"])
+        self.world.meter.bytes_sent = Counter(state["control_bytes"])
 
 
 def random_stream(settings: Settings, purpose: str, rank: int = -1) -> np.random.Generator:

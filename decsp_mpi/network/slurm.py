@@ -1,4 +1,4 @@
-"""Run as a module, it prints the value of `srun --mpi` that suits this site and this MPI library."""
+"""For the job templates: it prints the value of `srun --mpi` that suits this site and this MPI library."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.launcher import library_name
+from decsp_mpi.network.launching.mpi_init import library_name
 
 
 def plugin_for(library: str, site_default: str, offered: str) -> str:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from decsp_mpi import kernels
+from decsp_mpi.curvature.estimates import Hessians
+from decsp_mpi.curvature.krylov import spectral_radius
 from decsp_mpi.data.matrix import Matrix, times, transposed_times
 from decsp_mpi.data.shard import Shard
-from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.kernels.interface import BatchOperator
 from decsp_mpi.options import Pair
-from decsp_mpi.problems.base import Mean
+from decsp_mpi.problems.built_in import LinearRule
 from decsp_mpi.problems.constants import Constants, LocalCurvature
 from decsp_mpi.problems.linear_model import LinearModel, Moments
-from decsp_mpi.problems.linearization import Hessians
-from decsp_mpi.problems.spectrum import spectral_radius
+from decsp_mpi.variables import Side
 
 
 class AucMaximization(LinearModel):
@@ -26,6 +30,8 @@ class AucMaximization(LinearModel):
     The mean and the share follow the rows' weights.
     The usual setting has rows of norm 1: load them with `unit_rows=True`.
     """
+
+    unit_rows = True
 
     def __init__(
         self,
@@ -42,7 +48,7 @@ class AucMaximization(LinearModel):
         self._q = data.positive_share
         self._concavity = 2 * self._q * (1 - self._q)  # of one row's term
 
-    def _kernel(self) -> Operator:
+    def _kernel(self) -> BatchOperator:
         auc = kernels.load().Auc
         return auc(self._kernel_batches(), self._weighted_labels, self._k, self._lam, self._q)
 
@@ -87,7 +93,7 @@ class AucMaximization(LinearModel):
 
     def hessians_at(self, z: np.ndarray) -> Hessians:
         c, b = self._class_factors(self.data.labels), self.data.labels
-        return _Hessians(
+        return _AucHessians(
             [self._moments(c * (b == sign)) for sign in (1, -1)], self._lam, self.known_moduli()[1]
         )
 
@@ -103,26 +109,26 @@ class AucMaximization(LinearModel):
         largest = spectral_radius(gram_product, 1 + np.cos(np.arange(labels.size) ** 2), 8)
         return largest + self._lam, float(np.linalg.norm(transposed_times(rows, c * labels)))
 
-    def summary_figures(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
-        x, _ = self.split(z)
-        return self._accuracy(self._scores(x[:-2]) - x[-2:].mean(), mean)
+    @classmethod
+    def linear_rule(cls, x: np.ndarray, description: Mapping[str, Any]) -> LinearRule:
+        return LinearRule(x[:-2], threshold=float(x[-2:].mean()))
 
 
-class _Hessians:
+class _AucHessians:
     """In x it is the sum of c (a, -e)(a, -e)', where e marks the row's class, with lam added for w."""
 
     def __init__(self, classes: list[Moments], lam: float, concavity: float) -> None:
         self._classes, self._lam, self._concavity = classes, lam, concavity
 
-    def diagonal(self, part: int) -> np.ndarray:
-        if part:
+    def diagonal(self, side: Side) -> np.ndarray:
+        if side is Side.Y:
             return np.array([self._concavity])
         squares = sum(moments.first_and_second[1] for moments in self._classes)
         return np.append(squares + self._lam, [moments.total for moments in self._classes])
 
-    def matrix(self, part: int) -> np.ndarray:
-        matrix = np.diag(diagonal := self.diagonal(part))
-        if not part:
+    def matrix(self, side: Side) -> np.ndarray:
+        matrix = np.diag(diagonal := self.diagonal(side))
+        if side is Side.X:
             matrix[:-2, :-2] = sum(moments.gram() for moments in self._classes)
             matrix[-2:, :-2] = [-moments.first_and_second[0] for moments in self._classes]
             matrix[:-2, -2:] = matrix[-2:, :-2].T

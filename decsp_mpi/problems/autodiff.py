@@ -12,8 +12,7 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.tensors import as_array
 from decsp_mpi.problems.jax_batches import CompiledByBatch
-from decsp_mpi.problems.layout import FormError, Variable, arrays_in, mapped, real_array
-from decsp_mpi.problems.shaped import one_number
+from decsp_mpi.variables import FormError, Variable, arrays_in, mapped, one_number, real_array
 
 Loss = Callable[[Variable, Variable, Any], Any]
 

@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from decsp_mpi import kernels
+from decsp_mpi.curvature.estimates import Hessians
 from decsp_mpi.errors import InputError
-from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.kernels.interface import BatchOperator
 from decsp_mpi.options import Pair
 from decsp_mpi.problems import autodiff
 from decsp_mpi.problems.constants import Constants, LocalCurvature
-from decsp_mpi.problems.layout import Dim, FormError, Layout, Variable, mapped
-from decsp_mpi.problems.linearization import Hessians
-from decsp_mpi.problems.shaped import ShapedProx, flat_gradient, flat_prox, one_number
-from decsp_mpi.prox import Prox
+from decsp_mpi.prox.adapters import flat_operator
+from decsp_mpi.prox.operators import IDENTITY
+from decsp_mpi.prox.protocol import Prox
+from decsp_mpi.variables import Block, Blocks, Dim, FormError, Shape, Side, Variable, mapped, one_number
 
 if TYPE_CHECKING:
     from decsp_mpi.data.shard import Shard
@@ -65,8 +66,8 @@ class Problem:
         *,
         batches: int = 1,
         sampler: Callable[[np.random.Generator], Any] | None = None,
-        prox_x: ShapedProx | None = None,
-        prox_y: ShapedProx | None = None,
+        prox_x: Any = None,
+        prox_y: Any = None,
         constants: Constants | None = None,
         objective: Callable[[Variable, Variable], Any] | None = None,
         batch_size: int | Sequence[int] = 1,
@@ -75,7 +76,7 @@ class Problem:
         y0: Variable | None = None,
         name: str = "custom",
     ) -> None:
-        self.layouts = of_x, of_y = Layout(dim_x, "dim_x"), Layout(dim_y, "dim_y")
+        self._shapes = of_x, of_y = Shape(dim_x, "dim_x"), Shape(dim_y, "dim_y")
         if not of_x.size:
             raise InputError(f"dim_x is {dim_x!r}, but x needs 1 entry or more")
         require_count("batches", batches)
@@ -86,7 +87,8 @@ class Problem:
         self.gradient = gradient if of_y.size else partial(_with_empty_y, gradient)
         self.sampler, self.objective = sampler, objective
         self.dim_x, self.dim_y, self.batches = of_x.size, of_y.size, int(batches)
-        self.prox_x, self.prox_y = flat_prox(prox_x, of_x, "prox_x"), flat_prox(prox_y, of_y, "prox_y")
+        self.prox_x: Prox | None = flat_operator(prox_x, of_x, "prox_x")
+        self.prox_y: Prox | None = flat_operator(prox_y, of_y, "prox_y")
         self.constants, self.name = constants, name
         self.x0 = None if x0 is None else _point("x0", x0, of_x)
         self.y0 = None if y0 is None else _point("y0", y0, of_y)
@@ -118,15 +120,24 @@ class Problem:
 
     # The rest is what a run asks of a problem. The built-in problems override it, and it is not public.
 
+    def variable_blocks(self, rule: str | None = None) -> Blocks:
+        """As the attributes have them now, or else with the constraints that a step `rule` needs."""
+        proxes, blocks = self.proxes_under(rule) if rule else (self.prox_x, self.prox_y), []
+        spans = slice(0, self.dim_x), slice(self.dim_x, self.size)
+        for side, shape, start in zip(Side, self._shapes, (self.x0, self.y0), strict=True):
+            prox = flat_operator(proxes[side], Shape(shape.size), "the prox") if shape.size else None
+            blocks.append(Block(side, spans[side], shape, prox or IDENTITY, start))
+        return Blocks(blocks)
+
     def unflatten(self, z: np.ndarray) -> tuple[Variable, Variable]:
         """Copies of x and y, in the form that the user gave them."""
         x, y = self.split(z.copy())
-        return self.layouts[0].shaped(x), self.layouts[1].shaped(y)
+        return self._shapes[Side.X].shaped(x), self._shapes[Side.Y].shaped(y)
 
     def flatten(self, x: Variable, y: Variable) -> np.ndarray:
         """z, from each part in its own form, as a flat vector, or as one number for all its entries."""
         y = 0.0 if y is None and not self.dim_y else y
-        return np.concatenate([_point("x", x, self.layouts[0]), _point("y", y, self.layouts[1])])
+        return np.concatenate([_point("x", x, self._shapes[Side.X]), _point("y", y, self._shapes[Side.Y])])
 
     def adopt_constants(self, share: Callable[[Any], Any]) -> None:
         """Before a run. `share(value)` gives rank 0's value, and all ranks must call it alike."""
@@ -141,9 +152,9 @@ class Problem:
     def squared_norms(self, z: np.ndarray) -> np.ndarray:
         return np.array([part @ part for part in self.split(z)])
 
-    def make_operator(self, rng: np.random.Generator, samples: int | None = None) -> Operator:
+    def make_operator(self, rng: np.random.Generator, samples: int | None = None) -> BatchOperator:
         """The kernel for F_l. A stream draws anew at each call, or else keeps that many `samples`."""
-        gradient, sampler, sizes = flat_gradient(self.gradient, *self.layouts), self.sampler, self.batch_sizes
+        gradient, sampler, sizes = self._flat_gradient(), self.sampler, self.batch_sizes
         callback = kernels.load().UserGradient
         if sampler is None:
             return callback(gradient, self.dim_x, self.dim_y, sizes)
@@ -154,9 +165,29 @@ class Problem:
             lambda x, y, j: gradient(x, y, kept[j]), self.dim_x, self.dim_y, sizes.repeat(samples)
         )
 
+    def _flat_gradient(self) -> Gradient:
+        gradient, (of_x, of_y) = self.gradient, self._shapes
+        if of_x.is_vector and of_y.is_vector:
+            return gradient  # The kernel checks what it returns, at less cost.
+
+        def flat(x: np.ndarray, y: np.ndarray, batch: Any) -> tuple[np.ndarray, np.ndarray]:
+            grad_x, grad_y = gradient_pair(gradient(of_x.shaped(x), of_y.shaped(y), batch))
+            return of_x.flat(grad_x, "grad_x"), of_y.flat(grad_y, "grad_y")
+
+        return flat
+
+    def batch_probabilities(self, curvatures: np.ndarray | None = None) -> np.ndarray:
+        """The user's; or else in proportion to the batches' `curvatures` in x, if given; or else uniform."""
+        if self.probabilities is not None:
+            return self.probabilities
+        if self.sampler is not None or curvatures is None or not curvatures.max() > 0:
+            return np.full(self.batches, 1 / self.batches)
+        floored = np.maximum(curvatures, curvatures.mean() / 10)  # The floor protects the steps in y.
+        return floored / floored.sum()
+
     def description(self) -> dict[str, Any]:
-        layouts = zip(("shape_x", "shape_y"), self.layouts, strict=True)
-        shapes = {name: layout.to_json() for name, layout in layouts if not layout.is_vector}
+        named = zip(("shape_x", "shape_y"), self._shapes, strict=True)
+        shapes = {name: shape.to_json() for name, shape in named if not shape.is_vector}
         return {"name": self.name, "dim_x": self.dim_x, "dim_y": self.dim_y, **shapes}
 
     def proxes_under(self, rule: str) -> tuple[Prox | None, Prox | None]:
@@ -199,23 +230,9 @@ class Problem:
         """Figures for the summary, beside the objective."""
         return {}
 
-
-class BuiltIn(Problem):
-    """A problem whose operator is a kernel. Its `gradient` is derived from that."""
-
-    def _gradient(self, x: np.ndarray, y: np.ndarray, batch: int) -> tuple[np.ndarray, np.ndarray]:
-        value = np.zeros(self.size)
-        self._kernel().add(batch, np.concatenate([x, y], dtype=np.float64), 1.0, value)
-        return value[: self.dim_x], -value[self.dim_x :]
-
-    def make_operator(self, rng: np.random.Generator, samples: int | None = None) -> Operator:
-        return self._kernel()
-
-    def _kernel(self) -> Operator:
-        raise NotImplementedError
-
-    def saddle_fault(self, z: np.ndarray, mean: Mean) -> str | None:
-        return ""
+    def rebuilder(self) -> Callable[[int, int, Any], Problem] | None:
+        """A function of a rank, the number of ranks and any rows, which makes that share of this problem."""
+        return None
 
 
 class _FromLoss(Problem):
@@ -244,6 +261,12 @@ class _FromLoss(Problem):
         return float(np.mean([self._loss.value(x, y, batch) for batch in range(self.batches)]))
 
 
+def gradient_pair(parts: Any) -> Any:
+    if not isinstance(parts, tuple | list) or len(parts) != 2:
+        raise FormError(f"the gradient must return the pair (grad_x, grad_y), not a {type(parts).__name__}")
+    return parts
+
+
 def _with_empty_y(gradient: Callable[..., Any], x: Variable, y: Variable, batch: Any) -> Any:
     parts = gradient(x, y, batch)
     if not (isinstance(parts, tuple | list) and len(parts) == 2):
@@ -258,16 +281,10 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
         raise InputError(f"{name} is {value!r}, but it must be a whole number, {least} or more")
 
 
-def require_number(name: str, value: float, least: float = 0.0, *, strictly: bool = False) -> None:
-    if not (np.isfinite(value) and (value > least if strictly else value >= least)):
-        wanted = f"above {least:g}" if strictly else f"{least:g} or more"
-        raise InputError(f"{name} is {value:g}, but it must be finite and {wanted}")
-
-
-def _point(name: str, value: Variable, layout: Layout) -> np.ndarray:
-    is_flat = isinstance(value, np.ndarray) and value.shape == (layout.size,)
+def _point(name: str, value: Variable, shape: Shape) -> np.ndarray:
+    is_flat = isinstance(value, np.ndarray) and value.shape == (shape.size,)
     try:
-        vector = (Layout(layout.size) if is_flat else layout).flat(value, name, fills=True)
+        vector = (Shape(shape.size) if is_flat else shape).flat(value, name, fills=True)
     except FormError as error:
         raise InputError(str(error)) from None
     if not np.isfinite(vector).all():

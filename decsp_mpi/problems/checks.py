@@ -8,26 +8,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from decsp_mpi.curvature.jacobian import DOUBLE, SINGLE, Jacobian, usual_move
 from decsp_mpi.errors import InputError
-from decsp_mpi.problems.base import BuiltIn, Problem
-from decsp_mpi.problems.layout import Dim, FormError, Layout
-from decsp_mpi.problems.linearization import DOUBLE, SINGLE
-from decsp_mpi.problems.shaped import ShapedProx, flat_prox, gradient_pair
-from decsp_mpi.prox import Prox
+from decsp_mpi.problems.base import Problem, gradient_pair
+from decsp_mpi.problems.built_in import BuiltInProblem
+from decsp_mpi.prox.adapters import flat_operator
+from decsp_mpi.prox.protocol import Prox
+from decsp_mpi.variables import Dim, FormError, Shape
 
 _TRIALS = 8
 _STREAM_SAMPLES = 8
 
 
 class _Margins(NamedTuple):
-    """Of a central difference, for a gradient of some precision."""
+    """Of a central difference. The last two are shares of the slope, and of the function's value."""
 
     move: float
     tolerance: float
     rounding: float
 
 
-_DOUBLE, _SINGLE = _Margins(1e-5, 1e-4, 1e-9), _Margins(1e-2, 2e-2, 1e-4)
+_DOUBLE, _SINGLE = _Margins(usual_move(DOUBLE), 1e-4, 1e-8), _Margins(usual_move(SINGLE), 2e-2, 5e-4)
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def _as_bad_input(prefix: str = "") -> Iterator[None]:
 
 def require_usable(problem: Problem, rank: int) -> float:
     """The shapes alone, which every run checks before it starts. Returns the gradient's precision."""
-    if isinstance(problem, BuiltIn):
+    if isinstance(problem, BuiltInProblem):
         return DOUBLE
     with _as_bad_input(f"on rank {rank}, "):
         z = _feasible_point(problem, np.zeros(problem.size))
@@ -85,7 +86,7 @@ def check_gradient(problem: Problem, seed: int = 0) -> None:
     for _ in range(_TRIALS):
         points = [_feasible_point(problem, rng.normal(size=problem.size)) for _ in range(4)]
         z = np.mean(points, axis=0)  # Inside the constraints, so that there is room to move.
-        if not np.allclose(gradient(z), gradient(z), rtol=margins.rounding / 10, atol=0):
+        if not np.allclose(gradient(z), gradient(z), rtol=margins.rounding / 50, atol=0):
             raise InputError(
                 "the gradient differs between two equal calls; draw random numbers in a `sampler`"
             )
@@ -97,22 +98,17 @@ def check_gradient(problem: Problem, seed: int = 0) -> None:
 
 
 @_as_bad_input()
-def check_prox(prox: ShapedProx, size: Dim, seed: int = 0) -> None:
+def check_prox(prox: Any, size: Dim, seed: int = 0) -> None:
     """Test that `prox(v, step)` is the prox of a convex function, and of `prox.value` if it has that.
 
     `size` is the variable's length, shape, or dict of those.
     """
-    layout = Layout(size, "size")
-    if (flat := flat_prox(prox, layout, "the prox")) is not None:
-        _check_flat_prox(flat, layout.size, seed)
-
-
-def _check_flat_prox(prox: Prox, size: int, seed: int) -> None:
-    rng = np.random.default_rng(seed)
-    value = getattr(prox, "value", None)
+    shape, rng = Shape(size, "size"), np.random.default_rng(seed)
+    if (prox := flat_operator(prox, shape, "the prox")) is None:
+        return
     for _ in range(25 * _TRIALS):
         scale, step = 10 ** rng.uniform(-2, 2, 2)
-        v, w = scale * rng.normal(size=(2, size))
+        v, w = scale * rng.normal(size=(2, shape.size))
         p, q = _prox(prox, v, step), _prox(prox, w, step)
         slack = 1e-9 * (v @ v + w @ w + p @ p)
         if (p - q) @ (v - w) < (p - q) @ (p - q) - slack:
@@ -120,7 +116,8 @@ def _check_flat_prox(prox: Prox, size: int, seed: int) -> None:
         # (v - p) / step is a subgradient at p, so every other step must lead to p as well.
         if np.sum((_prox(prox, p + (v - p) / 2, step / 2) - p) ** 2) > slack:
             raise InputError("the prox does not use its `step` consistently: its term must be scaled by it")
-        if value is not None and step * (value(q) - value(p)) < (v - p) @ (q - p) - slack:
+        at_p, at_q = prox.value(p), prox.value(q)
+        if at_p is not None and at_q is not None and step * (at_q - at_p) < (v - p) @ (q - p) - slack:
             raise InputError("the prox does not minimize step * value(u) + |u - v|^2 / 2")
 
 
@@ -146,8 +143,9 @@ def _check_second_derivatives(
     margins: _Margins,
 ) -> None:
     h = margins.move
-    by_x, by_y = ((gradient(z + h * move) - gradient(z - h * move)) / (2 * h) for move in (along_x, along_y))
-    rounding = margins.rounding * np.abs(gradient(z)) @ (np.abs(along_x) + np.abs(along_y))
+    product = Jacobian(gradient, z, value := gradient(z)).product
+    by_x, by_y = ((product(along, h) + product(along, -h)) / 2 for along in (along_x, along_y))
+    rounding = margins.rounding * np.abs(value) @ (np.abs(along_x) + np.abs(along_y))
     if by_x @ along_x < -rounding:
         raise InputError("the function is not convex in x: check the sign of grad_x")
     if by_y @ along_y > rounding:
@@ -164,20 +162,15 @@ def _batches(problem: Problem, rng: np.random.Generator, samples: int) -> list[A
 
 
 def _feasible_point(problem: Problem, z: np.ndarray) -> np.ndarray:
-    proxes, starts = (problem.prox_x, problem.prox_y), (problem.x0, problem.y0)
-    for part, prox, start in zip(problem.split(z), proxes, starts, strict=True):
-        part += 0 if start is None else start
-        if prox is not None and part.size:
-            part[:] = _prox(prox, part, 1e-12)
+    for block in problem.variable_blocks().nonempty:
+        z[block.span] = _prox(block.prox, z[block.span] + (0 if block.start is None else block.start), 1e-12)
     return z
 
 
 def _gradient(problem: Problem, z: np.ndarray, batch: Any) -> tuple[np.ndarray, float]:
     """And its precision."""
-    parts = zip(
-        "xy", problem.layouts, gradient_pair(problem.gradient(*problem.unflatten(z), batch)), strict=True
-    )
-    arrays = [array for name, layout, part in parts for array in layout.pieces(part, f"grad_{name}")]
+    pair, blocks = gradient_pair(problem.gradient(*problem.unflatten(z), batch)), problem.variable_blocks()
+    arrays = [array for one in blocks for array in one.shape.pieces(pair[one.side], f"grad_{one.name}")]
     is_single = any(array.size and array.dtype.kind == "f" and array.itemsize < 8 for array in arrays)
     return np.concatenate(arrays, dtype=np.float64), SINGLE if is_single else DOUBLE
 

@@ -49,6 +49,17 @@ class LocalCurvature:
     mu_y: float
 
 
+def positive_curvatures(Lx: float, Ly: float, Lxy: float) -> tuple[float, float]:
+    """Where the function is linear in x or in y, the coupling sets the scale."""
+    if not Lxy:
+        return Lx or 1.0, Ly or 1.0
+    if Lx * Ly > 1e-10 * Lxy**2:
+        return Lx, Ly
+    if max(Lx, Ly) < 1e-5 * Lxy:
+        return Lxy, Lxy
+    return (Lx, Lxy**2 / Lx) if Lx > Ly else (Lxy**2 / Ly, Ly)
+
+
 @dataclass(frozen=True)
 class Curvature:
     """The network's typical constants, the same on every node. Automatic steps and the residual use them."""

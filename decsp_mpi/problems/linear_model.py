@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,20 +14,22 @@ from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, row_slice, squared_ro
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.interface import BatchedRows
-from decsp_mpi.problems.base import BuiltIn, Mean, require_count, require_number
+from decsp_mpi.options import flag
+from decsp_mpi.problems.base import Mean, Problem, require_count
+from decsp_mpi.problems.built_in import BuiltInProblem, require_number
 from decsp_mpi.prox import L1, Ball
 
 _LARGEST_SCALED_VALUE = 30.0
 
 
-class LinearModel(BuiltIn):
+class LinearModel(BuiltInProblem):
     """Batches are ranges of a node's rows. Each sum over one is scaled by k = m n / N.
 
     A mean per node would not do: with unequal shards the answer would depend on the number of nodes.
     """
 
     data: Shard
-    knows_hessians = True
+    knows_hessians = takes_rows = True
 
     def __init__(
         self, data: Shard, name: str, dims: tuple[int, int], batches: int, parameters: dict[str, float]
@@ -35,9 +37,9 @@ class LinearModel(BuiltIn):
         require_count("--batches", batches)
         require_number("--lam", parameters["lam"], strictly=True)
         require_number("--l1", parameters["l1"])
-        for part in "xy":
-            if not parameters[f"radius_{part}"] >= 0:
-                raise InputError(f"--radius-{part} is {parameters[f'radius_{part}']:g}; give 0 or more")
+        for key in ("radius_x", "radius_y"):
+            if not parameters[key] >= 0:
+                raise InputError(f"{flag(key)} is {parameters[key]:g}; give 0 or more")
         batches = min(batches, data.fewest_rows)
         self.data, self.nodes = data, data.nodes
         self._parameters = {key: float(value) for key, value in parameters.items()}
@@ -66,6 +68,9 @@ class LinearModel(BuiltIn):
     def description(self) -> dict[str, Any]:
         return super().description() | {"batches": self.batches} | self._parameters
 
+    def _rebuilt(self, rank: int, nodes: int, data: Any) -> Problem:
+        return cast(Any, type(self))(data, batches=self.batches, **self._parameters)
+
     def _kernel_batches(self) -> BatchedRows:
         return kernel_batches(self.data.features, self._starts)
 
@@ -91,8 +96,10 @@ class LinearModel(BuiltIn):
     def _scores(self, w: np.ndarray) -> np.ndarray:
         return self._kernel_batches().times(np.ascontiguousarray(w))
 
-    def _accuracy(self, scores: np.ndarray, mean: Mean) -> dict[str, float]:
-        correct = self._weights @ ((scores > 0) == (self.data.labels > 0))
+    def summary_figures(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
+        rule = self.linear_rule(self.split(z)[0], self._parameters)
+        assert rule is not None
+        correct = self._weights @ ((self._scores(rule.weights) > rule.threshold) == (self.data.labels > 0))
         positives = self.data.positive_share
         return {
             "accuracy": float(mean(correct)) * self._row_weight,

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from decsp_mpi import kernels
+from decsp_mpi.curvature.estimates import Hessians
+from decsp_mpi.curvature.krylov import spectral_radius
 from decsp_mpi.data.matrix import Matrix, times, transposed_times
+from decsp_mpi.data.memory import USUAL_FEATURE_BYTES
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.errors import InputError
-from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.kernels.interface import BatchOperator
 from decsp_mpi.options import Pair
-from decsp_mpi.problems.base import Mean, require_number
+from decsp_mpi.problems.base import Mean
+from decsp_mpi.problems.built_in import LinearRule, require_number
 from decsp_mpi.problems.constants import Constants, LocalCurvature
 from decsp_mpi.problems.linear_model import LinearModel, Moments
-from decsp_mpi.problems.linearization import Hessians
-from decsp_mpi.problems.spectrum import spectral_radius
 from decsp_mpi.prox import L1, Ball, Prox
+from decsp_mpi.variables import Side
+
+_GOOD_LAM = 0.01  # For standardized features.
+_ENOUGH_BETA = 7  # At a solution lam |x|^2 < 0.28, so the loss takes less than this from the concavity in y.
 
 
 class RobustLogistic(LinearModel):
@@ -32,6 +40,8 @@ class RobustLogistic(LinearModel):
         radius_x, radius_y: bounds on |x| and |y|. With `radius_y=0` it is plain logistic regression.
         batches: into how many the node's rows are divided.
     """
+
+    feature_bytes = USUAL_FEATURE_BYTES
 
     def __init__(
         self,
@@ -50,7 +60,7 @@ class RobustLogistic(LinearModel):
         parameters = {"lam": lam, "beta": beta, "radius_x": radius_x, "radius_y": radius_y, "l1": l1}
         super().__init__(data, "robust-logistic", (width, width), batches, parameters)
 
-    def _kernel(self) -> Operator:
+    def _kernel(self) -> BatchOperator:
         logistic = kernels.load().Logistic
         return logistic(self._kernel_batches(), self._weighted_labels, self._k, self._lam, self._beta)
 
@@ -101,7 +111,7 @@ class RobustLogistic(LinearModel):
 
     def hessians_at(self, z: np.ndarray) -> Hessians:
         x, y = self.split(z)
-        return _Hessians(self._moments(self._slopes(z)), x, y, self._lam, self._beta)
+        return _LogisticHessians(self._moments(self._slopes(z)), x, y, self._lam, self._beta)
 
     def _slopes(self, z: np.ndarray) -> np.ndarray:
         """Of the sigmoid, at each row's score."""
@@ -137,29 +147,36 @@ class RobustLogistic(LinearModel):
             f"this x needs at most {_rounded_up(x @ x / 4):g}. A larger --lam also helps"
         )
 
-    def summary_figures(self, z: np.ndarray, mean: Mean) -> dict[str, float]:
-        return self._accuracy(self._scores(self.split(z)[0]), mean)
+    @classmethod
+    def linear_rule(cls, x: np.ndarray, description: Mapping[str, Any]) -> LinearRule:
+        return LinearRule(x, radius=float(description["radius_y"]))
+
+    def better_parameters(self, rescaling: bool) -> dict[str, float | None]:
+        most = {"lam": _GOOD_LAM, "l1": _GOOD_LAM / 10}
+        changes: dict[str, Any] = {key: most[key] for key in most if self._parameters[key] > most[key]}
+        changes |= {"radius_x": None} if self._radius_x < 10 else {}
+        return changes | ({"beta": None} if (changes or rescaling) and self._beta < _ENOUGH_BETA else {})
 
 
-class _Hessians:
+class _LogisticHessians:
     """With w the weighted slopes: sum w (a + y)(a + y)' + lam I in x, and beta I - (sum w) x x' in y."""
 
     def __init__(self, moments: Moments, x: np.ndarray, y: np.ndarray, lam: float, beta: float) -> None:
         self._moments, self._x, self._y, self._lam, self._beta = moments, x, y, lam, beta
 
-    def diagonal(self, part: int) -> np.ndarray:
-        if part:
+    def diagonal(self, side: Side) -> np.ndarray:
+        if side is Side.Y:
             return self._beta - self._moments.total * self._x**2
         first, second = self._moments.first_and_second
         return second + self._y * (2 * first + self._moments.total * self._y) + self._lam
 
-    def matrix(self, part: int) -> np.ndarray:
+    def matrix(self, side: Side) -> np.ndarray:
         moments, x, y = self._moments, self._x, self._y
-        matrix = -moments.total * np.outer(x, x) if part else moments.gram()
-        if not part and y.any():
+        matrix = -moments.total * np.outer(x, x) if side is Side.Y else moments.gram()
+        if side is Side.X and y.any():
             half = np.outer(moments.first_and_second[0] + moments.total / 2 * y, y)
             matrix += half + half.T
-        matrix.flat[:: x.size + 1] += self._beta if part else self._lam
+        matrix.flat[:: x.size + 1] += self._beta if side is Side.Y else self._lam
         return matrix
 
 

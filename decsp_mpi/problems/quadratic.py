@@ -10,9 +10,10 @@ import numpy as np
 from decsp_mpi import kernels
 from decsp_mpi.data.matrix import Csr, offsets, times
 from decsp_mpi.errors import InputError
-from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.kernels.interface import BatchOperator
 from decsp_mpi.options import Pair
-from decsp_mpi.problems.base import BuiltIn, require_count, require_number
+from decsp_mpi.problems.base import require_count
+from decsp_mpi.problems.built_in import BuiltInProblem, require_number
 from decsp_mpi.problems.constants import Constants, LocalCurvature
 from decsp_mpi.problems.linear_model import kernel_batches
 from decsp_mpi.prox import L1, Ball
@@ -23,7 +24,7 @@ _MOST_ENTRIES = 50_000_000
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, values
 
 
-class QuadraticGame(BuiltIn):
+class QuadraticGame(BuiltInProblem):
     """A generated game whose saddle point is known, as the attribute `solution`. Each batch's function is::
 
         (1/2) x.A x + x.B y - (1/2) y.C y + linear terms
@@ -61,17 +62,10 @@ class QuadraticGame(BuiltIn):
         if (dim_x + dim_y) * batches > _MOST_ENTRIES:
             raise InputError(f"(--dim-x + --dim-y) * --batches may be at most {_MOST_ENTRIES:,}")
         proxes: dict[str, Any] = {"prox_x": L1(l1, within=Ball(radius_x)), "prox_y": Ball(radius_y)}
-        super().__init__(
-            self._gradient,
-            dim_x,
-            dim_y,
-            batches=batches,
-            objective=self._objective,
-            name="quadratic",
-            **proxes,
-        )
+        super().__init__(self._gradient, dim_x, dim_y, batches=batches, objective=self._objective, **proxes)
+        self.name = "quadratic"
         self.nodes = nodes
-        self._parameters = {
+        self._parameters: dict[str, Any] = {
             **{"condition": condition, "coupling": coupling, "scale": scale, "spread": spread, "l1": l1},
             **{"radius_x": radius_x, "radius_y": radius_y, "batches": batches, "seed": seed},
         }
@@ -118,7 +112,7 @@ class QuadraticGame(BuiltIn):
         indptr = offsets(np.tile(np.bincount(rows), self.batches))
         return Csr(indptr, np.tile(columns[order], self.batches).astype(np.int32), values.ravel(), self.size)
 
-    def _kernel(self) -> Operator:
+    def _kernel(self) -> BatchOperator:
         starts = np.arange(self.batches + 1, dtype=np.int64) * self.size
         return kernels.load().Affine(kernel_batches(self._matrices, starts), self._offsets)
 
@@ -128,6 +122,10 @@ class QuadraticGame(BuiltIn):
 
     def description(self) -> dict[str, Any]:
         return super().description() | self._parameters
+
+    def _rebuilt(self, rank: int, nodes: int, data: Any) -> QuadraticGame:
+        """Its answer does not depend on the number of nodes."""
+        return QuadraticGame(rank, nodes, dim_x=self.dim_x, dim_y=self.dim_y, **self._parameters)
 
     def known_curvature(self) -> LocalCurvature:
         scale = self._parameters["scale"]

@@ -15,7 +15,7 @@ import numpy as np
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.node import State
-from decsp_mpi.network.world import World
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.results.migration import upgraded
 from decsp_mpi.results.output import Output, spare_folders
 from decsp_mpi.results.result import Result, load_result, open_result, read_dataset, write_result

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from decsp_mpi.data import metrics
-from decsp_mpi.data.book import NO_LABEL, naming
 from decsp_mpi.data.labels import label_name, matcher, quoted
 from decsp_mpi.data.matrix import Csr, Matrix, row_slice, times
 from decsp_mpi.data.options import RANK_FIELD, DataOptions
 from decsp_mpi.data.preprocessing import Classes, Preprocessing
-from decsp_mpi.data.sources import open_book, open_source
-from decsp_mpi.data.survey import kept_blocks, take_survey
+from decsp_mpi.data.readers import open_labels, open_source
+from decsp_mpi.data.row_labels import NO_LABEL, mentioning_in_errors
+from decsp_mpi.data.source import kept_blocks, take_survey
 from decsp_mpi.errors import InputError
+from decsp_mpi.problems import built_in_problem
 
 if TYPE_CHECKING:
+    from decsp_mpi.problems.built_in import LinearRule
     from decsp_mpi.results.result import Result
 
 _DENSE_ENTRIES = 1 << 20
@@ -26,36 +27,32 @@ _DENSE_ENTRIES = 1 << 20
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """A row a is +1 when a.weights > threshold. `radius` bounds the perturbation, if the problem has one."""
+    """The `rule` applies to rows that have had the `preprocessing`."""
 
     preprocessing: Preprocessing
-    weights: np.ndarray
-    threshold: float = 0.0
-    radius: float | None = None
+    rule: LinearRule
 
     @classmethod
     def from_result(cls, result: Result) -> Classifier:
         problem = result.config.get("problem", {})
-        name = problem.get("name")
-        if name not in ("robust-logistic", "auc") or not result.preprocessing:
+        kind = built_in_problem(problem.get("name")) if result.preprocessing else None
+        if not (kind and (rule := kind.linear_rule(np.asarray(result.x, np.float64), problem))):
             raise InputError(
-                f"this result is of the problem {name!r} and holds no classifier; "
+                f"this result is of the problem {problem.get('name')!r} and holds no classifier; "
                 "give a result of robust-logistic or auc"
             )
-        recipe, x = Preprocessing.from_arrays(result.preprocessing), np.asarray(result.x, np.float64)
-        if x.size != recipe.width + 2 * (name == "auc") or not np.isfinite(x).all():
+        recipe = Preprocessing.from_arrays(result.preprocessing)
+        if rule.weights.size != recipe.width or not np.isfinite(result.x).all():
             raise InputError("this result's x is not finite, or does not fit its features; solve again")
-        if name == "auc":
-            return cls(recipe, x[:-2], threshold=float(x[-2:].mean()))
-        return cls(recipe, x, radius=float(problem["radius_y"]))
+        return cls(recipe, rule)
 
     def scores(self, rows: Matrix) -> np.ndarray:
         """The scores of rows as a reader gives them, which are overwritten."""
         if not isinstance(rows, Csr) or self.preprocessing.center is None:
-            return times(self.preprocessing.apply(rows), self.weights)
+            return times(self.preprocessing.apply(rows), self.rule.weights)
         step = max(1, _DENSE_ENTRIES // rows.width)  # Centering makes sparse rows dense.
         parts = (row_slice(rows, start, start + step) for start in range(0, rows.shape[0], step))
-        return np.concatenate([times(self.preprocessing.apply(part), self.weights) for part in parts])
+        return np.concatenate([times(self.preprocessing.apply(part), self.rule.weights) for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,31 +84,33 @@ def predict(
         raise InputError(
             "this result holds no means to impute; give --missing drop, or train with --missing impute"
         )
-    source, book = open_source(options.source, options, notify), open_book(options, recipe.classes)
-    with naming(book.choices):
-        survey = take_survey(source, book, recipe.layout)
+    source, row_labels = open_source(options.source, options, notify), open_labels(options, recipe.classes)
+    with mentioning_in_errors(row_labels.choices):
+        survey = take_survey(source, row_labels, recipe.layout)
         layout, notices = survey.extent.match(recipe.layout, options)
     if recipe.layout.columns and layout.index_base is not None and layout.width > len(layout.columns):
         raise InputError(f"training encoded text columns, which {survey.name} cannot hold; give a table")
 
-    blocks = kept_blocks(source, book, layout, survey.name)
+    blocks = kept_blocks(source, row_labels, layout, survey.name)
     scores = np.concatenate([classifier.scores(block) for block in blocks])
     names = recipe.classes.negative, recipe.classes.positive
-    predicted = [names[above] for above in (scores > classifier.threshold).tolist()]
+    predicted = [names[above] for above in (scores > classifier.rule.threshold).tolist()]
     notices = [*survey.notices, *notices, *survey.dropped_notices()]
-    rows = np.flatnonzero(book.kept()) + 1 if survey.dropped else None
+    rows = np.flatnonzero(row_labels.kept()) + 1 if survey.dropped else None
     if not survey.labels:
         notices.append(f"{survey.name} has no labels, so there is no accuracy to report.")
         return Prediction(scores, predicted, None, {}, tuple(notices), rows)
 
-    with naming(book.choices):
-        positive = book.rows_of(*_positive_labels(recipe.classes, survey.labels, options.positive, notices))
-    if not (labelled := ~book.rows_of(NO_LABEL)).all():
+    with mentioning_in_errors(row_labels.choices):
+        positive = row_labels.rows_of(
+            *_positive_labels(recipe.classes, survey.labels, options.positive, notices)
+        )
+    if not (labelled := ~row_labels.rows_of(NO_LABEL)).all():
         notices.append(f"The figures are of the {labelled.sum():,} rows that have a label.")
-    measured = _measure(classifier, scores[labelled], positive[labelled])
+    measured = _measure(classifier.rule, scores[labelled], positive[labelled])
     if measured["auc"] is None:
         notices.append("All the rows are of one class, so there is no AUC.")
-    return Prediction(scores, predicted, book.names(), measured, tuple(notices), rows)
+    return Prediction(scores, predicted, row_labels.names(), measured, tuple(notices), rows)
 
 
 def _positive_labels(
@@ -135,15 +134,38 @@ def _positive_labels(
     return [name for name in labels if find(name) == trained.positive]
 
 
-def _measure(classifier: Classifier, scores: np.ndarray, positive: np.ndarray) -> dict[str, float | None]:
+def _measure(rule: LinearRule, scores: np.ndarray, positive: np.ndarray) -> dict[str, float | None]:
     measured = {
-        "accuracy": metrics.accuracy(scores, positive, classifier.threshold),
+        "accuracy": float(np.mean((scores > rule.threshold) == positive)),
         "majority_rate": float(max(positive.mean(), 1 - positive.mean())),
-        "auc": metrics.area_under_curve(scores, positive),
+        "auc": area_under_curve(scores, positive),
     }
-    if classifier.radius is not None:
-        length = float(np.linalg.norm(classifier.weights))
-        reach = classifier.radius * length if length else 0.0  # The most that x.y can be.
-        measured["worst_case_accuracy"] = metrics.worst_shared_accuracy(scores, positive, reach)
-        measured["worst_case_accuracy_per_row"] = metrics.worst_per_row_accuracy(scores, positive, reach)
+    if rule.radius is not None:
+        length = float(np.linalg.norm(rule.weights))
+        reach = rule.radius * length if length else 0.0  # The most that x.y can be.
+        measured["worst_case_accuracy"] = worst_shared_accuracy(scores, positive, reach)
+        measured["worst_case_accuracy_per_row"] = worst_per_row_accuracy(scores, positive, reach)
     return measured
+
+
+def area_under_curve(scores: np.ndarray, positive: np.ndarray) -> float | None:
+    """The chance that a positive row outscores a negative one, ties counting half. None for one class."""
+    high, low = scores[positive], np.sort(scores[~positive])
+    if high.size == 0 or low.size == 0:
+        return None
+    wins = np.searchsorted(low, high, "left").sum() + np.searchsorted(low, high, "right").sum()
+    return float(wins / (2 * high.size * low.size))
+
+
+def worst_shared_accuracy(scores: np.ndarray, positive: np.ndarray, reach: float) -> float:
+    """The least accuracy when all the scores move by one amount of at most `reach`."""
+    # That is a move of the threshold, and accuracy changes only where the threshold meets a score.
+    thresholds = np.append(scores[np.abs(scores) <= reach], -reach)
+    high, low = np.sort(scores[positive]), np.sort(scores[~positive])
+    right = high.size - np.searchsorted(high, thresholds, "right") + np.searchsorted(low, thresholds, "right")
+    return float(right.min() / scores.size)
+
+
+def worst_per_row_accuracy(scores: np.ndarray, positive: np.ndarray, reach: float) -> float:
+    """The accuracy when each score moves by `reach` towards the wrong class."""
+    return float(np.mean(np.where(positive, scores > reach, scores <= -reach)))

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.problems.layout import Layout, Variable, flattened, mapped
 from decsp_mpi.results.plotting import plot_trace
 from decsp_mpi.results.text import printable
+from decsp_mpi.variables import Shape, Variable, flattened, mapped
 
 FORMAT_VERSION = 2
 _SHOWN_ENTRIES = 6
@@ -177,7 +177,7 @@ def _read_variable(dataset: Any, config: dict[str, Any], shape: str) -> Variable
     if "problem" not in config or shape not in config["problem"]:
         return flat
     with suppress(InputError):
-        if (layout := Layout(config["problem"][shape])).size in np.shape(flat)[-1:]:
+        if (layout := Shape(config["problem"][shape])).size in np.shape(flat)[-1:]:
             return layout.shaped(flat)
     raise ValueError(f"{dataset.name} does not fit the recorded {shape}")
 

@@ -9,7 +9,7 @@ from statistics import median
 
 import numpy as np
 
-from decsp_mpi.studies.logbook import ROW_SPACING
+from decsp_mpi.control.schedule import STUDY_ROWS
 from decsp_mpi.studies.runs import Series
 
 HOLDS, FAILS, TIES, OPEN = "holds", "fails", "ties", "open"
@@ -61,7 +61,8 @@ def cost(series: Series, column: str, distance: float) -> Interval:
 def cost_range(series: Series, column: str, distance: float) -> Interval:
     """All that the cost could be: on any of the seeds, between two rows, and after a longer search."""
     lows, highs = _costs(series, column, distance)
-    return Interval(min(lows) / (SEARCH_SLACK if series.steps == "tuned" else 1 + ROW_SPACING), max(highs))
+    slack = SEARCH_SLACK if series.steps == "tuned" else 1 + 1 / STUDY_ROWS.divisor
+    return Interval(min(lows) / slack, max(highs))
 
 
 def _costs(series: Series, column: str, distance: float) -> tuple[list[float], list[float]]:

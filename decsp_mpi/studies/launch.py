@@ -11,7 +11,7 @@ from typing import Any
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.files import write_whole
-from decsp_mpi.network.jobs import finish_job, start_job
+from decsp_mpi.network.launching.mpirun import finish_job, start_job
 from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runs import Series
 
@@ -22,7 +22,7 @@ _MOST_CRASHES = 3
 
 
 @dataclass
-class Harvest:
+class JobResults:
     """What the jobs brought back. `config` is that of a run, for its problem and data."""
 
     series: list[Series] = field(default_factory=list)
@@ -30,7 +30,7 @@ class Harvest:
     troubles: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Harvest:
+    def from_json(cls, stored: dict[str, Any]) -> JobResults:
         return cls([Series.from_json(one) for one in stored["series"]], stored["config"], stored["troubles"])
 
 
@@ -49,23 +49,23 @@ def prepare_folder(folder: Path) -> None:
 
 def run_jobs(
     plan: Plan, folder: Path, worker: str, arguments: dict[str, Any], say: Callable[[str], None]
-) -> Harvest:
+) -> JobResults:
     """Run the module `worker` once for each number of nodes. It builds the problem from `arguments`."""
-    harvest = Harvest()
+    results = JobResults()
     tuned: dict[str, Any] = {}
     for nodes, studies in plan.jobs().items():
         say(f"Starting {nodes} ranks for: {', '.join(studies)}")
         order = {"plan": asdict(plan), "studies": studies, "arguments": arguments, "tuned": tuned}
-        answer = _run_job(nodes, folder, worker, order, harvest.troubles)
-        if "error" in answer and not harvest.series:
+        answer = _run_job(nodes, folder, worker, order, results.troubles)
+        if "error" in answer and not results.series:
             raise InputError(answer["error"])
         if "error" in answer:
-            harvest.troubles.append(f"The job of {nodes} ranks stopped: {answer['error']}")
-        harvest.series += [Series.from_json(series) for series in answer.get("series", ())]
-        harvest.config = harvest.config or answer.get("config", {})
+            results.troubles.append(f"The job of {nodes} ranks stopped: {answer['error']}")
+        results.series += [Series.from_json(series) for series in answer.get("series", ())]
+        results.config = results.config or answer.get("config", {})
         tuned = answer.get("tuned", tuned)
-    harvest.series.sort(key=lambda series: plan.studies.index(series.study))
-    return harvest
+    results.series.sort(key=lambda series: plan.studies.index(series.study))
+    return results
 
 
 def _run_job(

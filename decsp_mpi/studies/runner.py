@@ -15,27 +15,28 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi import __version__, kernels
-from decsp_mpi.control.monitor import Monitor
 from decsp_mpi.control.part import Stop
-from decsp_mpi.control.parts import Watcher
-from decsp_mpi.engine.observer import Silence
-from decsp_mpi.engine.record import fingerprint
+from decsp_mpi.control.run_control import Watcher
+from decsp_mpi.control.trace import Monitor
+from decsp_mpi.engine.observer import QuietObserver
+from decsp_mpi.engine.resume_check import fingerprint
 from decsp_mpi.engine.setup import build_graph, build_node
 from decsp_mpi.engine.solve import run, solve
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.files import write_whole
 from decsp_mpi.methods import built_in_method
 from decsp_mpi.methods.base import Method
-from decsp_mpi.methods.needs import settings_for
 from decsp_mpi.methods.node import State
-from decsp_mpi.network.exchange import Exchange
-from decsp_mpi.network.graph import is_named
-from decsp_mpi.network.world import World
+from decsp_mpi.methods.requirements import settings_for
+from decsp_mpi.network.faults.abort import abort_job
+from decsp_mpi.network.graphs.named import is_named
+from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.network.messages.exchange import Exchange
 from decsp_mpi.problems.base import Problem
 from decsp_mpi.results.checkpoint import Store
 from decsp_mpi.results.result import Result, plain, write_result
 from decsp_mpi.settings import Settings
-from decsp_mpi.studies.logbook import Logbook, Trace
+from decsp_mpi.studies.distance_trace import DistanceTrace, Trace
 from decsp_mpi.studies.runs import Run
 
 Options = dict[str, Any]
@@ -73,18 +74,18 @@ class Runner:
 
     def run(self, method: str, name: str, options: Options, goal: float, at: Sequence[int] = ()) -> Run:
         """Until the distance is within `goal`. It leaves a result file whose name starts with `name`."""
-        books: list[Logbook] = []
+        traces: list[DistanceTrace] = []
 
-        def watcher(running: Method, monitor: Monitor) -> Logbook:
+        def watcher(running: Method, monitor: Monitor) -> DistanceTrace:
             def has_arrived(trace: Trace) -> bool:
                 return bool(goal and (trace["distance"] <= goal).any())
 
-            books.append(Logbook(running, self.reference, has_arrived, monitor, at))
-            return books[0]
+            traces.append(DistanceTrace(running, self.reference, has_arrived, monitor, at))
+            return traces[0]
 
         def make(key: str) -> Record:
             result, file = self._solve(method, options, watcher), f"results/{name}-{key[:8]}.h5"
-            trace = books[0].trace
+            trace = traces[0].trace
             self.world.on_root(lambda: write_whole(self._folder / file, self._as_hdf5(result, trace)))
             made = Run(
                 stop_reason=result.stop_reason,
@@ -115,12 +116,14 @@ class Runner:
             kind, world = built_in_method(method), self.world
             with world.sharing_errors():
                 settings = settings_for(kind, self.problem, Settings(**_USUAL | options))
-            with world.owning(Exchange(world, build_graph(world, settings))) as exchange:
+            with world.group.owning(Exchange(world, build_graph(world, settings))) as exchange:
                 node = build_node(exchange, self.problem, kind, settings, False, self._measured)
                 self._measured = {"measured": node.state()["measured"]}
-                book = Logbook(running := kind(node), self.reference, is_enough)
-                _follow(running, book)
-            return {"score": float(score(book.trace)), "rounds": exchange.rounds} if world.is_root else {}
+                distances = DistanceTrace(running := kind(node), self.reference, is_enough)
+                _follow(running, distances)
+            return (
+                {"score": float(score(distances.trace)), "rounds": exchange.rounds} if world.is_root else {}
+            )
 
         record = self._once(method, options, ["trial", terms], make)
         return record.get("score"), record.get("rounds", 0)
@@ -129,7 +132,16 @@ class Runner:
         settings = Settings(**_USUAL | options)
         with World(self.world.comm) as own, Store(own, settings) as store:
             return run(
-                own, self.problem, method, settings, store, None, Silence(), time.monotonic(), None, watcher
+                own,
+                self.problem,
+                method,
+                settings,
+                store,
+                None,
+                QuietObserver(),
+                time.monotonic(),
+                None,
+                watcher,
             )
 
     def _once(self, method: str, options: Options, terms: Any, make: Callable[[str], Record]) -> Record:
@@ -168,7 +180,7 @@ class Runner:
         return self._folder / "finished" / f"{key}.json"
 
     def _as_hdf5(self, result: Result, trace: Trace) -> bytes:
-        """With the logbook's rows, and without the nodes' states, which only resuming needs."""
+        """With the distance trace's rows, and without the nodes' states, which only resuming needs."""
         import h5py
 
         _, rows, readings = np.intersect1d(trace["round"], result.trace["round"], return_indices=True)
@@ -184,17 +196,17 @@ class Runner:
         return buffer.getvalue()
 
 
-def _follow(method: Method, book: Logbook) -> None:
-    meter, limit, stop = method.node.exchange.meter, method.node.settings.rounds or 0, book.act()
+def _follow(method: Method, distances: DistanceTrace) -> None:
+    meter, limit, stop = method.node.exchange.meter, method.node.settings.rounds or 0, distances.act()
     try:
         with np.errstate(all="ignore"):
             while stop is None and meter.rounds < limit:
                 method.step()
-                stop = book.act() if meter.rounds >= book.memory.next_round else None
+                stop = distances.act() if meter.rounds >= distances.memory.next_round else None
     except InputError as error:
-        method.node.world.abort(error)  # The other ranks know nothing of it.
+        abort_job(method.node.world.group, error)  # The other ranks know nothing of it.
         raise
-    book.conclude(Stop("rounds", ""))
+    distances.conclude(Stop("rounds", ""))
 
 
 def _digest(value: Any) -> str:

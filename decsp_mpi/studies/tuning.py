@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from decsp_mpi.errors import InputError
-from decsp_mpi.studies.freedom import forms_of
-from decsp_mpi.studies.logbook import Trace
+from decsp_mpi.studies.distance_trace import Trace
 from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runner import Runner
 from decsp_mpi.studies.search import FAILED, Outcome, Point, search
+from decsp_mpi.studies.search_space import search_spaces
 
 _SEED_OFFSET = 1_000_000  # No reported run uses the seed that it was tuned on.
 _LEAST_COST = 0.1  # of a trial, however few of its rounds it takes
@@ -31,7 +31,7 @@ def tune(runner: Runner, plan: Plan, method: str, target: float, **fixed: Any) -
         setup = runner.start_of(method, **fixed).config["setup"]
     except InputError:
         return Tuning({})  # The method's runs will record why.
-    forms, horizon = forms_of(method, setup, runner.most_batches), plan.trial_rounds
+    forms, horizon = search_spaces(method, setup, runner.most_batches), plan.trial_rounds
     common = {"seed": plan.seed + _SEED_OFFSET, **fixed}
 
     def trial(form: int, point: Point, best: float) -> tuple[float, float]:

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 
 from decsp_mpi.cli.doctor import examine_ranks
-from decsp_mpi.network.survey import Rank, survey
-from decsp_mpi.network.world import World
+from decsp_mpi.network.launching.job_report import RankReport, inspect_job
+from decsp_mpi.network.messages.collectives import World
 from tests.cluster.support import foreign_venv
 from tests.commands import decsp
 
-HEALTHY = Rank(
+HEALTHY = RankReport(
     host="a",
     cores=[0, 1],
     blas_threads=1,
@@ -52,7 +52,7 @@ def test_each_fault_is_found_and_no_other(changes, topic):
 @pytest.mark.mpi
 def test_the_ping_reaches_the_neighbours(comm):
     with World(comm) as world:
-        found = survey(world, hang_timeout=60)
+        found = inspect_job(world, hang_timeout=60)
     assert found["intact"] and found["ping_seconds"] > 0
     assert len(found["ranks"]) == (comm.size if comm.rank == 0 else 0)
 

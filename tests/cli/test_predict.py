@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler, normalize
 
 from decsp_mpi.cli import predict
 from decsp_mpi.errors import InputError
-from decsp_mpi.network.jobs import run_job
+from decsp_mpi.network.launching.mpirun import run_job
 
 pytestmark = pytest.mark.launches
 

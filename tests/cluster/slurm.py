@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from decsp_mpi.network.jobs import job_environment
-from decsp_mpi.network.namespaces import HEAD
+from decsp_mpi.bench.namespaces import HEAD
+from decsp_mpi.network.launching.mpirun import job_environment
 from tests.cluster.support import descendants, hosts_or_skip, send, wait_until
 from tests.commands import ENVIRONMENT, ROOT
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_array_equal
 
+from decsp_mpi.bench.namespaces import namespace_hosts
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import built_in_method
-from decsp_mpi.network.jobs import finish_job, start_job
-from decsp_mpi.network.namespaces import namespace_hosts
+from decsp_mpi.network.launching.mpirun import finish_job, start_job
 from tests.commands import ENVIRONMENT
 
 STEERED = ("cdpsvrg", "--problem", "tests.cluster.problems:steered", "--tol", "0", "--rounds", "1000")

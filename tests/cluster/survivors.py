@@ -8,9 +8,9 @@ import time
 import numpy as np
 
 from decsp_mpi import InputError, Problem, QuadraticGame, RobustLogistic, load_data, local_data, solve
-from decsp_mpi.methods.cdpsvrg import CDPSVRG
-from decsp_mpi.network import regroup
-from decsp_mpi.network.launcher import launched, start_mpi
+from decsp_mpi.methods.gossip.cdpsvrg import CDPSVRG
+from decsp_mpi.network.faults import ulfm
+from decsp_mpi.network.launching.mpi_init import launched, start_mpi
 
 SIZE, RANK = launched()
 SIXTY_ROUNDS = {"rounds": 60, "tol": 0, "monitor_every": 10, "topology": "torus:2x3"}
@@ -87,7 +87,7 @@ def lose_ranks(folder, features, labels):
     orders = {(1, 2): lambda: save_rows(rows, features[::-1], labels), (5, 8): die}
     found["changed"] = solve(logistic(data), acting(orders), survive=True)
 
-    regroup._MOST_STOCKED = 0  # as after many losses
+    ulfm._MOST_STOCKED = 0  # as after many losses
     bowl = Problem(lambda x, y, _: (x - RANK, -y), 2, 1)
     found["own"] = solve(bowl, acting({(2, 2): die}), survive=True, steps="plain")
     return found

@@ -10,7 +10,7 @@ from subprocess import DEVNULL, PIPE, Popen
 import pytest
 
 from decsp_mpi import load_result
-from decsp_mpi.network.jobs import find_launcher, finish_job, job_environment
+from decsp_mpi.network.launching.mpirun import find_launcher, finish_job, job_environment
 from tests.cluster.support import (
     STEERED,
     assert_same_run,

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from decsp_mpi import InputError, load_result
-from decsp_mpi.network.jobs import run_job
-from decsp_mpi.network.namespaces import find_tool, namespace_hosts
+from decsp_mpi.bench.namespaces import find_tool, namespace_hosts
+from decsp_mpi.network.launching.mpirun import run_job
 from tests.cluster.support import assert_same_run, descendants, hosts_or_skip
 from tests.commands import ENVIRONMENT, ROOT, decsp
 

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from decsp_mpi import load_result
-from decsp_mpi.network.jobs import finish_job
+from decsp_mpi.network.launching.mpirun import finish_job
 from tests.cluster.support import (
     assert_same_run,
     background_job,

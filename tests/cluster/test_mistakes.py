@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from decsp_mpi.network.jobs import finish_job, run_job, start_job
+from decsp_mpi.network.launching.mpirun import finish_job, run_job, start_job
 from tests.cluster.support import hosts_or_skip
 from tests.commands import ENVIRONMENT
 from tests.scripts import run_python

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from decsp_mpi import load_result
-from decsp_mpi.network.jobs import find_launcher, job_environment
-from decsp_mpi.network.namespaces import HEAD
+from decsp_mpi.bench.namespaces import HEAD
+from decsp_mpi.network.launching.mpirun import find_launcher, job_environment
 from decsp_mpi.network.slurm import plugin_for
 from tests.cluster.support import foreign_venv, hosts_or_skip
 from tests.commands import ENVIRONMENT, ROOT

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from decsp_mpi import QuadraticGame, launch, load_result
-from decsp_mpi.cli.report import summary
-from decsp_mpi.network.jobs import find_launcher, finish_job, start_job
+from decsp_mpi.cli.show import summary
+from decsp_mpi.network.launching.mpirun import find_launcher, finish_job, start_job
 from tests.cluster import survivors, trials
 from tests.cluster.support import assert_same_run, hosts_or_skip
 from tests.commands import ENVIRONMENT, decsp

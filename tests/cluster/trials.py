@@ -18,8 +18,8 @@ from scipy.optimize import root
 from scipy.special import expit
 
 from decsp_mpi import load_result
-from decsp_mpi.network.jobs import finish_job, start_job
-from decsp_mpi.network.namespaces import namespace_hosts
+from decsp_mpi.bench.namespaces import namespace_hosts
+from decsp_mpi.network.launching.mpirun import finish_job, start_job
 from tests.commands import ENVIRONMENT
 
 LAM, BETA = 0.04, 10.0

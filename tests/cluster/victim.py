@@ -5,8 +5,8 @@ import os
 import time
 from pathlib import Path
 
-from decsp_mpi.methods.cdpsvrg import CDPSVRG
-from decsp_mpi.network.launcher import launched
+from decsp_mpi.methods.gossip.cdpsvrg import CDPSVRG
+from decsp_mpi.network.launching.mpi_init import launched
 
 
 class Announcing(CDPSVRG):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from decsp_mpi import InputError, Method, Problem, QuadraticGame, RobustLogistic, load_data, local_data, solve
 from decsp_mpi.prox import Ball
-from tests.methods import serial
+from tests.methods.gossip import serial
 
 pytestmark = pytest.mark.mpi
 

@@ -7,13 +7,13 @@ import numpy as np
 from decsp_mpi.data.classes import choose_classes
 from decsp_mpi.data.matrix import to_dense
 from decsp_mpi.data.options import DataOptions
-from decsp_mpi.data.sources import open_book, open_source
-from decsp_mpi.data.survey import kept_blocks, take_survey
+from decsp_mpi.data.readers import open_labels, open_source
+from decsp_mpi.data.source import kept_blocks, take_survey
 
 
 def read_blocks(source, **options):
     chosen, progress = DataOptions(source, **options), []
-    reader, book = open_source(chosen.source, chosen, progress.append), open_book(chosen)
+    reader, book = open_source(chosen.source, chosen, progress.append), open_labels(chosen)
     survey = take_survey(reader, book)
     layout, notices = survey.extent.layout(chosen)
     classes, class_notices = choose_classes(survey, chosen.positive, chosen.source)

@@ -9,7 +9,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import StandardScaler
 
-from decsp_mpi.data import kept
+from decsp_mpi.data import block_cache
 from decsp_mpi.data.formats.libsvm import LibsvmFile
 from decsp_mpi.data.loading import load_data, local_data
 from decsp_mpi.data.matrix import Csr, arrays_of, to_dense
@@ -174,7 +174,7 @@ def test_file_that_changes_between_the_passes(comm, common_path, monkeypatch):
         return read_again(self, layout)
 
     on_root(comm, lambda: path.write_text("1 1:1\n0 2:1\n" * comm.size))
-    monkeypatch.setattr(kept, "_HELD_BYTES", -1)
+    monkeypatch.setattr(block_cache, "_HELD_BYTES", -1)
     monkeypatch.setattr(LibsvmFile, "blocks", grow_then_read)
     with pytest.raises(InputError, match="changed while it was read"):
         load_data(path, comm=comm)
@@ -185,7 +185,7 @@ def test_no_rank_holds_much_more_than_its_shard(comm, common_path, monkeypatch):
     on_root(
         comm, lambda: (common_path / "rows").write_text(f"1 {entries}\n0 {entries}\n" * 15_000 * comm.size)
     )
-    monkeypatch.setattr(kept, "_HELD_BYTES", 0)
+    monkeypatch.setattr(block_cache, "_HELD_BYTES", 0)
     monkeypatch.setenv("DECSP_KERNELS", "compiled")
     tracemalloc.start()
     shard = load_data(common_path / "rows", comm=comm)

@@ -12,7 +12,7 @@ from decsp_mpi import Constants, InputError, Problem, QuadraticGame, RandomK, Ro
 from decsp_mpi.methods import METHODS, built_in_method
 from decsp_mpi.prox import L1, Ball, Box, Simplex
 from tests.cluster.support import acting, assert_same_run
-from tests.methods import generated
+from tests.control.adaptive import generated
 
 pytestmark = pytest.mark.mpi
 

@@ -14,7 +14,7 @@ from decsp_mpi import (
     solve,
 )
 from decsp_mpi.prox import L1, Ball, Box
-from tests.methods import serial
+from tests.methods.gossip import serial
 
 pytestmark = pytest.mark.mpi
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from decsp_mpi import InputError, Problem, check_gradient, check_prox, load_result, solve
-from decsp_mpi.problems.layout import Layout, arrays_in, flattened, mapped
 from decsp_mpi.prox import L1, Ball, Box, Simplex
+from decsp_mpi.variables import Shape, arrays_in, flattened, mapped
 
 DIM_X, DIM_Y = {"w": (2, 3), "b": (), "deep": {"v": 2}}, (3, 2)
 
@@ -24,10 +24,10 @@ def random_dim(rng, depth=2):
 def test_any_form_comes_back_from_its_flat_vector(seed):
     rng = np.random.default_rng(seed)
     dim = random_dim(rng)
-    layout, value = Layout(dim), mapped(rng.standard_normal, dim)
+    layout, value = Shape(dim), mapped(rng.standard_normal, dim)
     flat = layout.flat(value, "x")
     assert_array_equal(flat, flattened(value))
-    again = Layout(json.loads(json.dumps(layout.to_json())))
+    again = Shape(json.loads(json.dumps(layout.to_json())))
     np.testing.assert_equal(again.shaped(flat), value)
     rows = np.stack([flat, 2 * flat])
     np.testing.assert_equal(layout.shaped(rows), mapped(lambda v: np.stack([v, 2 * v]), value))

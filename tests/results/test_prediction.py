@@ -6,19 +6,20 @@ import pytest
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.data.preprocessing import Classes, Column, Layout, Preprocessing
 from decsp_mpi.errors import InputError
+from decsp_mpi.problems.built_in import LinearRule
 from decsp_mpi.results.prediction import Classifier, predict
 from tests.data.reading import write
 
 # score = (a1 - 1) / 2 + 10 a2 + 100
 INDEXED = Classifier(
     Preprocessing(Layout(2, 1), Classes("1", ("-1",)), np.array([1.0, 0]), np.array([2.0, 1]), True),
-    np.array([1.0, 10, 100]),
+    LinearRule(np.array([1.0, 10, 100])),
 )
 # score = age + (10 in Bonn, -100 in Rome)
 COLUMNS = (Column(1, "age"), Column(2, "city", ("Bonn", "Rome")))
 TABULAR = Classifier(
     Preprocessing(Layout(3, None, COLUMNS, Column(3, "y"), (Column(0, "id"),)), Classes("yes", ("no",))),
-    np.array([1.0, 10, -100]),
+    LinearRule(np.array([1.0, 10, -100])),
 )
 
 
@@ -98,14 +99,16 @@ def test_labels_other_than_trainings(scored):
 
 def test_perturbation_reaches_radius_times_the_norm_of_x(scored):
     plain = Preprocessing(Layout(2, 1), Classes("1", ("-1",)))
-    classifier = Classifier(plain, np.array([3.0, 4]), radius=2)  # Scores 9, 12, -8 and -12 can move by 10.
+    classifier = Classifier(plain, LinearRule(np.array([3.0, 4]), radius=2))  # Scores can move by 10.
     metrics = scored(classifier, "1 1:3\n1 2:3\n-1 2:-2\n-1 1:-4\n").metrics
     assert (metrics["worst_case_accuracy"], metrics["worst_case_accuracy_per_row"]) == (0.75, 0.5)
 
 
 def test_labels_and_categories_in_another_programs_spelling(scored):
     layout = Layout(2, None, (Column(0, "member", ("False", "True")),), Column(1, "y"))
-    classifier = Classifier(Preprocessing(layout, Classes("True", ("False",))), np.array([-1.0, 1]))
+    classifier = Classifier(
+        Preprocessing(layout, Classes("True", ("False",))), LinearRule(np.array([-1.0, 1]))
+    )
     for text in ("member,y\nTRUE,TRUE\nFALSE,FALSE\n", "member,y\n1,1.0\n0,0.0\n"):
         prediction = scored(classifier, text)
         assert (prediction.scores.tolist(), prediction.metrics["accuracy"]) == ([1, -1], 1)

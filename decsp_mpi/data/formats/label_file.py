@@ -9,33 +9,33 @@ from pathlib import Path
 import numpy as np
 
 from decsp_mpi.data import limits
-from decsp_mpi.data.book import LabelsApart, naming
-from decsp_mpi.data.formats.archives import label_array
-from decsp_mpi.data.formats.arrays import array_words
-from decsp_mpi.data.formats.columns import find_column, find_row_names
+from decsp_mpi.data.formats.arrays.array_files import read_whole, stored_arrays
+from decsp_mpi.data.formats.arrays.array_source import array_words
+from decsp_mpi.data.formats.arrays.selection import label_array
 from decsp_mpi.data.formats.files import DataFile
-from decsp_mpi.data.formats.grid import LABELS, SKIPPED
 from decsp_mpi.data.formats.recognition import open_grid, recognize
-from decsp_mpi.data.formats.stored import read_whole, stored_arrays
-from decsp_mpi.data.formats.table import label_words
+from decsp_mpi.data.formats.tables.column_roles import find_column, find_row_names
+from decsp_mpi.data.formats.tables.grid import LABELS, SKIPPED
+from decsp_mpi.data.formats.tables.table import label_words
 from decsp_mpi.data.formats.text import check_decoded, text_chunks
 from decsp_mpi.data.labels import Words, is_missing, label_name, label_number, quoted
 from decsp_mpi.data.options import FORMATS, DataOptions
+from decsp_mpi.data.row_labels import SeparateLabels, mentioning_in_errors
 from decsp_mpi.errors import InputError
 
 
-def read_labels(path: Path, options: DataOptions) -> LabelsApart:
+def read_labels(path: Path, options: DataOptions) -> SeparateLabels:
     file, file_format = recognize(path, None, options.encoding)
     serving = ("labels", "label_column", "encoding", "reader_version")
     own, choices = DataOptions(**{name: getattr(options, name) for name in serving}), list[str]()
-    with naming(choices):
+    with mentioning_in_errors(choices):
         if file_format in ("csv", "libsvm"):
             words = _text(file, own)
         elif FORMATS[file_format] == "array":
             words = _joined([_vector(file, file_format, own, choices)], file)
         else:
             words = _joined(_column(file, file_format, own, choices), file)
-    return LabelsApart(str(file), words, tuple(choices))
+    return SeparateLabels(str(file), words, tuple(choices))
 
 
 def _vector(file: DataFile, file_format: str, options: DataOptions, choices: list[str]) -> Words:

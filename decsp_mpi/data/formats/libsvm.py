@@ -11,15 +11,15 @@ import numpy as np
 
 from decsp_mpi import kernels
 from decsp_mpi.data import limits
-from decsp_mpi.data.book import LabelBook
+from decsp_mpi.data.block_cache import BlockCache
 from decsp_mpi.data.formats.files import DataFile
 from decsp_mpi.data.formats.text import check_decoded, text_chunks
-from decsp_mpi.data.kept import KeptBlocks
 from decsp_mpi.data.labels import Words, quoted
 from decsp_mpi.data.matrix import Csr, Matrix, arrays_of, entry_rows, keep_entries, nonzeros
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.data.preprocessing import Layout
-from decsp_mpi.data.survey import Survey
+from decsp_mpi.data.row_labels import RowLabels
+from decsp_mpi.data.source import Survey
 from decsp_mpi.errors import InputError
 
 _TYPOGRAPHY = {0xA0: " ", 0x202F: " ", 0x3000: " ", 0x200B: "", 0x2212: "-"}
@@ -94,25 +94,25 @@ class _Rows:
 class LibsvmFile:
     def __init__(self, file: DataFile, options: DataOptions) -> None:
         self._file, self._encoding = file, options.encoding
-        self._kept = KeptBlocks()
+        self._cache = BlockCache()
 
-    def survey(self, labels: LabelBook, trained: Layout | None = None) -> Survey:
+    def survey(self, labels: RowLabels, trained: Layout | None = None) -> Survey:
         count = stored = 0
         extent = IndexRange()
         unlabelled = False
         for rows in self._parse():
             if count == 0:
-                unlabelled = (trained is not None or labels.are_apart) and rows.spellings[0] == ""
+                unlabelled = (trained is not None or labels.are_separate) and rows.spellings[0] == ""
             _check_labels(rows, unlabelled)
             labels.add(rows.codes.size, None if unlabelled else Words(rows.spellings, rows.codes), rows.place)
             count += rows.codes.size
             stored += nonzeros(rows.matrix)
             extent = extent.merge(rows.index_range())
-            self._kept.add(partial(Csr, width=rows.matrix.width), *arrays_of(rows.matrix))
+            self._cache.add(partial(Csr, width=rows.matrix.width), *arrays_of(rows.matrix))
         return Survey(str(self._file), count, stored, extent)
 
     def blocks(self, layout: Layout) -> Iterator[Matrix]:
-        for block in self._kept.release() or (rows.matrix for rows in self._parse()):
+        for block in self._cache.release() or (rows.matrix for rows in self._parse()):
             indices = block.indices - np.int32(layout.index_base or 0)
             shifted = replace(block, indices=indices, width=layout.width)
             yield keep_entries(shifted, (indices >= 0) & (indices < layout.width))

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from decsp_mpi.data.formats.files import ZIP, DataFile
-from decsp_mpi.data.formats.grid import Grid
+from decsp_mpi.data.formats.tables.grid import Grid
 from decsp_mpi.data.formats.text import text_chunks
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
@@ -75,7 +75,8 @@ def recognize(path: Path, stated: str | None, encoding: str | None) -> tuple[Dat
 
 def open_grid(file: DataFile, file_format: str, options: DataOptions, known_names: Collection[str]) -> Grid:
     module, name = _GRIDS[file_format]
-    return getattr(importlib.import_module(f"{__package__}.{module}"), name)(file, options, known_names)
+    kind = getattr(importlib.import_module(f"{__package__}.tables.{module}"), name)
+    return kind(file, options, known_names)
 
 
 def _require_regular(path: Path) -> None:

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from decsp_mpi.data import limits
-from decsp_mpi.data.book import LabelBook
-from decsp_mpi.data.kept import KeptBlocks
+from decsp_mpi.data.block_cache import BlockCache
 from decsp_mpi.data.labels import Words
 from decsp_mpi.data.matrix import BLOCK_ENTRIES, Matrix, nonzeros, to_csr
 from decsp_mpi.data.partition import SYNTHETIC_STREAM, data_generator
 from decsp_mpi.data.preprocessing import Layout
-from decsp_mpi.data.survey import FixedWidth, Survey
+from decsp_mpi.data.row_labels import RowLabels
+from decsp_mpi.data.source import FixedWidth, Survey
 from decsp_mpi.errors import InputError
 
 _DEFAULT_SHAPES = {"synthetic": (4000, 100), "synthetic-sido": (2536, 4932)}
@@ -34,9 +34,9 @@ class Synthetic:
         self._name, self._seed = name, seed
         self._binary = name.startswith("synthetic-sido")
         self._rows, self._width = _shape(name)
-        self._kept = KeptBlocks()
+        self._cache = BlockCache()
 
-    def survey(self, labels: LabelBook, trained: Layout | None = None) -> Survey:
+    def survey(self, labels: RowLabels, trained: Layout | None = None) -> Survey:
         weights = self._generator(_WEIGHTS).standard_normal(self._width)
         weights /= np.sqrt(np.square(weights).sum())
         mean, variance = (_SIDO_DENSITY, _SIDO_DENSITY * (1 - _SIDO_DENSITY)) if self._binary else (0, 1)
@@ -47,11 +47,11 @@ class Synthetic:
             positive = scores + _NOISE * flips.standard_normal(scores.size) > 0
             labels.add(scores.size, Words(["-1", "1"], positive.astype(np.int32)), lambda _: self._name)
             stored += nonzeros(block)
-            self._kept.add(np.asarray, block)
+            self._cache.add(np.asarray, block)
         return Survey(self._name, self._rows, stored, FixedWidth(self._name, self._width))
 
     def blocks(self, layout: Layout) -> Iterator[Matrix]:
-        for block in self._kept.release() or self._generate():
+        for block in self._cache.release() or self._generate():
             yield to_csr(block) if self._binary else block
 
     def _generate(self) -> Iterator[np.ndarray]:

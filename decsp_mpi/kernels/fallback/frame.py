@@ -23,12 +23,7 @@ class Chart:
         self._origin, self._z, self._zf, self._zg, self._total = points[:, start : start + size]
 
     def set_metric(
-        self,
-        scale: np.ndarray,
-        basis: np.ndarray,
-        gains: np.ndarray,
-        inverse: np.ndarray,
-        prox: ProxKernel,
+        self, scale: np.ndarray, basis: np.ndarray, gains: np.ndarray, inverse: np.ndarray, prox: ProxKernel
     ) -> None:
         """A dense K is given as `basis`, with its `inverse`. Otherwise `inverse` has no rows."""
         self._scale, self._basis, self._gains, self._inverse, self._prox = scale, basis, gains, inverse, prox

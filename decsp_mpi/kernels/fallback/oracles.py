@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from decsp_mpi.kernels.interface import Operator
+from decsp_mpi.kernels.interface import BatchOperator
 
 
 class Whole:
     """G = F(z): one pass over all the batches."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: BatchOperator) -> None:
         self.G, self._operator = np.zeros(operator.size), operator
 
     def draw(self, z: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ class Whole:
 class Sampled:
     """G = F_l(z) / (n p_l), for a batch l drawn with probability p_l."""
 
-    def __init__(self, operator: Operator, chances: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(self, operator: BatchOperator, chances: np.ndarray, rng: np.random.Generator) -> None:
         self.G = np.zeros(operator.size)
         self._operator, self._rng = operator, rng
         self._thresholds = np.cumsum(chances)[:-1]
@@ -41,7 +41,9 @@ class Sampled:
 class VarianceReduced(Sampled):
     """G = (F_l(z) - F_l(w)) / (n p_l) + F(w). Then, with probability p, z becomes the reference point w."""
 
-    def __init__(self, operator: Operator, chances: np.ndarray, rng: np.random.Generator, p: float) -> None:
+    def __init__(
+        self, operator: BatchOperator, chances: np.ndarray, rng: np.random.Generator, p: float
+    ) -> None:
         super().__init__(operator, chances, rng)
         self.w, self.Fw = np.zeros(operator.size), np.zeros(operator.size)
         self._p = p

@@ -7,9 +7,8 @@ import math
 import numpy as np
 
 from decsp_mpi.methods import parameters
-from decsp_mpi.methods.baselines.base import Baseline
-from decsp_mpi.methods.baselines.constants import lipschitz
-from decsp_mpi.methods.baselines.gossip import Gossip
+from decsp_mpi.methods.baselines.base import Baseline, lipschitz
+from decsp_mpi.methods.baselines.mixing import Gossip
 from decsp_mpi.methods.node import Node
 
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 
 from decsp_mpi.methods import parameters
-from decsp_mpi.methods.baselines.base import Baseline
-from decsp_mpi.methods.baselines.constants import lipschitz, modulus
+from decsp_mpi.methods.baselines.base import Baseline, lipschitz, modulus
 from decsp_mpi.methods.node import Node
 
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from decsp_mpi.methods.baselines.base import Baseline
-from decsp_mpi.methods.baselines.constants import lipschitz
+from decsp_mpi.methods.baselines.base import Baseline, lipschitz
 from decsp_mpi.methods.node import Node
 
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import parameters
-from decsp_mpi.methods.baselines.base import Baseline, Operator
-from decsp_mpi.methods.baselines.constants import lipschitz, modulus
-from decsp_mpi.methods.baselines.gossip import Laplacian
+from decsp_mpi.methods.baselines.base import Baseline, Operator, lipschitz, modulus
+from decsp_mpi.methods.baselines.mixing import Laplacian
 from decsp_mpi.methods.node import Node
 
 _DERIVED = ("draws", "alpha", "beta", "theta")  # unless they are set

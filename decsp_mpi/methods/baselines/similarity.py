@@ -7,9 +7,8 @@ import math
 import numpy as np
 
 from decsp_mpi.methods import parameters
-from decsp_mpi.methods.baselines.base import Baseline
-from decsp_mpi.methods.baselines.constants import lipschitz, modulus
-from decsp_mpi.methods.baselines.gossip import EXACT_GOSSIP, Gossip
+from decsp_mpi.methods.baselines.base import Baseline, lipschitz, modulus
+from decsp_mpi.methods.baselines.mixing import EXACT_GOSSIP, Gossip
 from decsp_mpi.methods.node import Node
 
 MOST_INNER_STEPS = 10_000  # All the other nodes wait through them.

@@ -1,0 +1,1 @@
+"""The control of `--steps auto`, whose steps and metric follow the run."""

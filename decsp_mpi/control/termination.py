@@ -1,0 +1,108 @@
+"""Whether a run is over, as a pure function of its statistics. `diagnosis` finds the words."""
+
+from __future__ import annotations
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+from decsp_mpi.control.parameters import CONFIRMING_FACTOR, ROUNDS_BEFORE_GIVING_UP, STALE_FALL
+
+
+class Reason(Enum):
+    CONVERGED = auto()
+    NO_SADDLE_POINT = auto()
+    BLOWN_UP = auto()
+    TOO_SLOW = auto()
+
+
+class Criteria(NamedTuple):
+    tol: float  # 0 asks for all the rounds
+    most_growth: float = math.inf
+    most_forecast: float = math.inf  # rounds
+    may_recover: bool = False  # whether a safeguard sees to a run that blows up
+
+
+class Residuals(NamedTuple):
+    """Relative to the size of the network average."""
+
+    round: int
+    residual: float  # the length of a proximal gradient step from the average
+    disagreement: float  # the nodes' root-mean-square distance from it
+    error: float  # its distance from the answer, as the residual's slope along the way suggests
+
+    def factor_left(self, tol: float) -> float:
+        """The factor that is still to be gained. At 1 or less, the run may have converged."""
+        if not (tol and math.isfinite(self.residual + self.disagreement)):
+            return math.inf
+        return max(self.residual / tol, self.disagreement / tol, self.error / math.sqrt(tol))
+
+    def with_estimate(self, estimate: ErrorEstimate) -> Residuals:
+        """An earlier estimate's error is taken to have fallen in proportion to the residual."""
+        if estimate.round == self.round:
+            return self._replace(error=estimate.error)
+        fallen = estimate.error * self.residual / (estimate.residual or 1)
+        return self._replace(error=min(max(self.error, fallen), 1.0))
+
+
+class ErrorEstimate(NamedTuple):
+    """The last that `error_estimate` has made, which costs passes over the data."""
+
+    round: int = -1
+    residual: float = math.inf
+    error: float = 0.0
+
+
+class Record(NamedTuple):
+    """All that is judged. It is the same on every rank."""
+
+    residuals: Residuals
+    estimate: ErrorEstimate = ErrorEstimate()
+    is_finite: bool = True
+    growth: float = 1.0  # of the residual, since the start
+    is_flat: bool = False  # whether x or y has no curvature and constraints make edges, as in a program
+    blockwise_residual: float = math.inf  # the residual or the disagreement, relative to the smallest block
+    first_within: float = math.inf  # the first round at which `is_within` held
+    forecast: float = 0.0  # of the round at which the run will converge
+    is_final: bool = False  # whether the run ends here in any case
+    at_rounding: bool = False
+    is_convex_concave: bool = True  # around the point, as far as is known
+
+
+def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
+    now = record.residuals.round
+    if _has_blown_up(record, criteria) and (record.is_final or not (criteria.may_recover and now)):
+        return Reason.BLOWN_UP
+    is_accurate = record.residuals.with_estimate(record.estimate).error <= math.sqrt(criteria.tol)
+    if is_within(record, criteria) and (is_accurate or _meets_kkt_conditions(record, criteria)):
+        return Reason.CONVERGED if record.is_convex_concave else Reason.NO_SADDLE_POINT
+    is_slow = now >= ROUNDS_BEFORE_GIVING_UP and record.forecast >= criteria.most_forecast < math.inf
+    return Reason.TOO_SLOW if is_slow and not record.is_final else None
+
+
+def is_within(record: Record, criteria: Criteria) -> bool:
+    """Whether the cheap figures allow convergence. Along edges, the residual's slope suggests nothing."""
+    judged = record.residuals._replace(error=0) if record.is_flat else record.residuals
+    is_small = record.at_rounding or judged.factor_left(criteria.tol) <= 1
+    return is_small and not _has_blown_up(record, criteria)
+
+
+def needs_error_estimate(record: Record, criteria: Criteria) -> bool:
+    """Before `reason_to_stop` is asked. So no run converges on an estimate from an earlier round."""
+    now, last = record.residuals, record.estimate
+    if last.round == now.round or not is_within(record, criteria):
+        return False
+    is_stale = now.round >= CONFIRMING_FACTOR * last.round or now.residual <= last.residual / STALE_FALL
+    may_end = record.is_final or _meets_kkt_conditions(record, criteria)
+    return is_stale or may_end or now.with_estimate(last).factor_left(criteria.tol) <= 1
+
+
+def _has_blown_up(record: Record, criteria: Criteria) -> bool:
+    return not record.is_finite or record.growth > criteria.most_growth
+
+
+def _meets_kkt_conditions(record: Record, criteria: Criteria) -> bool:
+    """An edge may be so nearly level that its far end is no better. As in linear programming, it is then
+    enough that x and y have each long been optimal within the tolerance, whatever the primal weight."""
+    has_lasted = record.residuals.round >= CONFIRMING_FACTOR * record.first_within
+    return record.is_flat and has_lasted and record.blockwise_residual <= criteria.tol

@@ -1,0 +1,245 @@
+"""One node's curvature at a point, in given metrics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from decsp_mpi.curvature.jacobian import Jacobian, usual_move
+from decsp_mpi.curvature.krylov import norm, ritz_values
+from decsp_mpi.curvature.metric import Metrics
+from decsp_mpi.kernels.interface import BatchOperator, evaluate
+from decsp_mpi.variables import Block, Blocks, Side
+
+_PRODUCTS = 8
+_CHEAP_HESSIAN = 150  # coordinates, up to which its formula costs less than that many differences
+_RANDOM_SIGNS = 12
+_KINK = 10.0  # times the gradient: the most that it changes across kinks
+_TRUST = 10.0  # A step may be this many times the size of the point.
+_BACKTRACKS = 40
+
+
+class Hessians(Protocol):
+    """The diagonal blocks of the Jacobian of F_i at one point, from a problem's own formulas."""
+
+    def diagonal(self, side: Side) -> np.ndarray: ...
+    def matrix(self, side: Side) -> np.ndarray: ...
+
+
+@dataclass
+class Probe:
+    """Of the `operator`, or of one `batch` of it. Vectors are in the coordinates u of the `metrics`."""
+
+    operator: BatchOperator
+    precision: float
+    hessians_at: Callable[[np.ndarray], Hessians | None] | None
+    patterns: dict[Block, np.ndarray]  # unit vectors without structure, from which estimates start
+    metrics: Metrics
+    point: np.ndarray
+    value: np.ndarray | None  # of the operator there, if it is at hand
+    batch: int | None = None
+
+    def __post_init__(self) -> None:
+        self._blocks = Blocks(self.metrics)
+        self._value = self._F(self.point) if self.value is None else self.value
+        self._jacobian = Jacobian(self._F, self.point, self._value, self._blocks.project)
+        self._matrices: dict[Block, np.ndarray] = {}
+        self._travel: np.ndarray | None = None
+        self.set_metrics(self.metrics)
+
+    def widen(self, travel: np.ndarray | None) -> None:
+        """Measure over moves as long as this one, in each block where they stay inside the constraints."""
+        self._travel = None if travel is None else travel.copy()
+        if self._travel is None:
+            return
+        for block in self._blocks.nonempty:
+            span, ahead = block.span, self.point.copy()
+            ahead[span] += self._width(block) * self.metrics[block].stretch(self.patterns[block])
+            if any((self._blocks.project(z) != z)[span].any() for z in (ahead, 2 * self.point - ahead)):
+                self._travel[span] = 0
+
+    def set_metrics(self, changed: Metrics) -> None:
+        self.metrics = self.metrics | changed
+        self._moves: dict[Block, float] = {}
+        self.sizes = {block: norm(own.whiten(self.point[block.span])) for block, own in self.metrics.items()}
+
+    def column(self, source: Block, u: np.ndarray) -> dict[Block, np.ndarray]:
+        """The Jacobian times a direction of one block, as a vector for each block.
+
+        Only directions that the constraints allow count. Those that they forbid are often the steepest.
+        """
+        length, metric = norm(u) or 1.0, self.metrics[source]
+        direction = metric.stretch(source.prox.tangent(u) / length)
+        move = max(self._width(source), self._move(source))
+        least = min(self._move(source), usual_move(self.precision, self.sizes[source]))
+        change = self._jacobian.product(direction, move, source.span)
+        while move > least and not move * norm(change) <= _KINK * norm(self._value):  # steep, not kinked
+            move = max(move / 8, least)
+            change = self._jacobian.product(direction, move, source.span)
+        change *= length
+        return {block: block.prox.tangent(T.pull(change[block.span])) for block, T in self.metrics.items()}
+
+    def curve(self, block: Block, u: np.ndarray) -> np.ndarray:
+        """The Hessian of one block times u."""
+        if block in self._matrices or (self._hessians and u.size <= _CHEAP_HESSIAN):
+            return self.metrics[block].pull(self._hessian(block) @ self.metrics[block].stretch(u))
+        return self.column(block, u)[block]
+
+    def signature(self) -> list[float]:
+        """A cheap figure for each of Lx, Ly and Lxy, which changes when they do."""
+        own, coupling = [0.0, 0.0], 0.0
+        for block in self._blocks.nonempty:
+            images = self.column(block, self.patterns[block])
+            own[block.side] = norm(images[block])
+            coupling += norm(images[self._blocks.opposite(block)])
+        return [*own, coupling]
+
+    def spectrum(self, block: Block, products: int = _PRODUCTS) -> np.ndarray:
+        """Ritz values, in rising order. They lie inside the true spectrum."""
+        return np.nan_to_num(ritz_values(partial(self.curve, block), self.patterns[block], products))
+
+    def coupling(self) -> float:
+        small, large = sorted(self._blocks, key=lambda block: block.size)
+        if not small.size:
+            return 0.0
+
+        def there_and_back(u: np.ndarray) -> np.ndarray:
+            return self.column(large, self.column(small, u)[large])[small]
+
+        squares = np.nan_to_num(ritz_values(there_and_back, self.patterns[small], _PRODUCTS - 2))
+        return math.sqrt(np.abs(squares).max())
+
+    def coupling_is_symmetric(self) -> bool:
+        """A saddle function's is skew. A symmetric one comes from a wrong sign, and pushes x and y apart."""
+        x, y = self._blocks
+        if not y.size:
+            return False
+        there, bend_y = self.column(y, self.patterns[y]).values()
+        if not (length := norm(there)) > self.resolution(y):
+            return False
+        bend_x, back = self.column(x, there / length).values()
+        bends = abs(bend_x @ there / length * (bend_y @ self.patterns[y]))
+        return bool(abs(back @ self.patterns[y] - length) < 0.01 * length and length**2 > bends)
+
+    def feasible_secant(self, block: Block, u: np.ndarray) -> float:
+        """The curvature between two points near u and -u that obey the constraints."""
+        move = np.zeros(self.point.size)
+        move[block.span] = self._move(block) * self.metrics[block].stretch(u)
+        ahead, behind = (self._blocks.project(self.point + sign * move) for sign in (1, -1))
+        if not (length := norm(ahead - behind)) > 0.1 * norm(move):
+            return 0.0
+        return float((self._F(ahead) - self._F(behind)) @ (ahead - behind)) / length**2
+
+    def resolution(self, block: Block) -> float:
+        """The least curvature that differences can tell from none."""
+        steepest = max(self.signature()) * math.sqrt(self.point.size)
+        terms = norm(self._value) + steepest * norm(self.point)
+        return 1e-6 * steepest + 30 * self.precision * terms / self._move(block)
+
+    def along_step(self, block: Block, mean: np.ndarray, local: float, extra: float) -> float:
+        """The least curvature, from `local` up, that holds along a whole step of 1 / (curvature + extra)."""
+        span, metric, point = block.span, self.metrics[block], self.point
+        slope, prox = metric.pull(mean[span]), metric.prox_kernel(block.prox)
+        reach = _TRUST * self.sizes[block]
+        trusted = norm(slope) / (reach or 1.0) if reach or not extra else 0.0
+        L = local if local + extra > 1e-9 * trusted else trusted
+        for _ in range(_BACKTRACKS if L + extra else 0):
+            there = point.copy()
+            there[span] -= metric.stretch(slope) / (L + extra)
+            prox.apply(there[span], 1 / (L + extra))
+            if not (length := norm(metric.whiten(there[span] - point[span]))) > self._move(block):
+                break
+            plain_reach = _TRUST * norm(point[span])
+            excess = max(length / reach, norm(there - point) / plain_reach) if reach and plain_reach else 0
+            if excess > 2:
+                growth = excess
+            elif (secant := norm(metric.pull((self._F(there) - self._value)[span])) / length) <= 1.2 * (
+                L + extra
+            ):
+                break
+            else:
+                growth = min(max(math.sqrt(secant / (L + extra)), 1.5), 30) if math.isfinite(secant) else 30
+            L = (L + extra) * growth - extra
+        return L
+
+    def least_diagonal(self, block: Block, mean: np.ndarray) -> np.ndarray:
+        """The curvature that keeps each coordinate's own Newton step within the trusted distance."""
+        return np.abs(self.metrics[block].pull(mean[block.span])) / (_TRUST * self.sizes[block] or math.inf)
+
+    def diagonal(self, block: Block, weight: float, rng: np.random.Generator) -> np.ndarray:
+        """What a diagonal metric should undo: the Hessian's diagonal, and `weight` times the coupling's rows.
+
+        Without a formula, the norms of the Hessian's rows stand in for its diagonal. Random signs give those.
+        """
+        if self._hessians:
+            own = np.abs(self._hessians.diagonal(block.side)) * self.metrics[block].scale ** 2
+        else:
+            own = self._row_norms(block, block, rng)
+        if weight:
+            own = own + weight * self._row_norms(block, self._blocks.opposite(block), rng)
+        return np.nan_to_num(own)
+
+    def matrix(self, block: Block, weight: float) -> np.ndarray:
+        """What a full metric should undo: the Hessian, and `weight` times (B B')^(1/2) for the coupling B."""
+        metric = self.metrics[block]
+        if self._hessians and not weight:
+            return np.nan_to_num(metric.pull(metric.pull(self._hessian(block)).T))
+        columns = [self.column(block, u) for u in np.eye(metric.size)]
+        targets = block, self._blocks.opposite(block)
+        own, across = (np.nan_to_num([column[target] for column in columns]) for target in targets)
+        if weight:
+            squares, axes = np.linalg.eigh(across @ across.T)
+            own += weight * (axes * np.sqrt(squares.clip(0))) @ axes.T
+        return (own + own.T) / 2
+
+    def noise(self, mean: np.ndarray, curvatures: Sequence[float]) -> float:
+        """The rounding in the gradient, by a second difference, and the error of a prox that iterates.
+
+        It is in units where the curvature is 1. `mean` is the nodes' mean operator.
+        """
+        shift, lengths = 1e-7 * self.point * np.cos(np.arange(self.point.size) ** 2), []
+        bend = self._F(self.point + shift) + self._F(self.point - shift) - 2 * self._value
+        for block, metric in self.metrics.items():
+            root = math.sqrt(L := curvatures[block.side])
+            lengths.append(norm(metric.pull(bend[block.span])) / root)
+            if block.prox.describe() is None:
+                lengths.append(root * block.prox.inexactness((self.point - mean / L)[block.span], 1 / L))
+        return math.hypot(*lengths)
+
+    @cached_property
+    def _hessians(self) -> Hessians | None:
+        return self.hessians_at(self.point) if self.hessians_at and self._travel is None else None
+
+    def _F(self, z: np.ndarray) -> np.ndarray:
+        value = evaluate(self.operator, z, self.batch)
+        value[self._blocks.size :] = 0  # The entries beyond the blocks are fixed.
+        return value
+
+    def _hessian(self, block: Block) -> np.ndarray:
+        if block not in self._matrices and self._hessians:
+            self._matrices[block] = self._hessians.matrix(block.side)
+        return self._matrices[block]
+
+    def _row_norms(self, target: Block, source: Block, rng: np.random.Generator) -> np.ndarray:
+        size = self.metrics[source].size
+        if size <= 2 * _RANDOM_SIGNS:
+            directions = np.eye(size)
+        else:
+            directions = rng.choice([-1.0, 1.0], (_RANDOM_SIGNS, size)) / math.sqrt(_RANDOM_SIGNS)
+        return np.sqrt(sum(self.column(source, u)[target] ** 2 for u in directions))
+
+    def _width(self, block: Block) -> float:
+        return 0.0 if self._travel is None else norm(self.metrics[block].whiten(self._travel[block.span]))
+
+    def _move(self, block: Block) -> float:
+        if self.hessians_at and self.sizes[block]:  # It is smooth, in double precision.
+            return usual_move(self.precision, self.sizes[block])
+        if block not in self._moves:
+            direction, size = self.metrics[block].stretch(self.patterns[block]), self.sizes[block]
+            self._moves[block] = self._jacobian.fitting_move(direction, block.span, size, self.precision)
+        return self._moves[block]

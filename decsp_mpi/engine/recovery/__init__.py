@@ -1,0 +1,1 @@
+"""Going on with the survivors when ranks die."""

@@ -1,0 +1,1 @@
+"""Ranks that fail, hang, stay away or die."""

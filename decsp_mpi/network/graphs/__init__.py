@@ -1,0 +1,1 @@
+"""Graphs, their weights and their failing links. Nothing here calls MPI."""

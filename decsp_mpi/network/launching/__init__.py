@@ -1,0 +1,1 @@
+"""Starting MPI in this process, and starting jobs from it."""

@@ -1,0 +1,1 @@
+"""What ranks send each other, and the count of its bytes."""

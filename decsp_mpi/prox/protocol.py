@@ -1,0 +1,65 @@
+"""What a run may ask of a proximal operator. Of these names, only the call and `value` are public."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from decsp_mpi import kernels
+from decsp_mpi.kernels.interface import ProxKernel
+
+if TYPE_CHECKING:
+    from decsp_mpi.curvature.metric import Metric
+    from decsp_mpi.variables import Shape
+
+Prox = Callable[[np.ndarray, float], np.ndarray]
+_MOST_INEXACTNESS = 1e-4  # relative. More is no solver's tolerance, but a prox that is not convex.
+METRICS = ("none", "diagonal", "full")  # from the poorest to the richest
+
+
+class ProxOperator:
+    """A prox of flat vectors. The defaults claim nothing, so they are right for any function."""
+
+    def __call__(self, v: np.ndarray, step: float = 1.0) -> np.ndarray:
+        raise NotImplementedError
+
+    @property
+    def richest_metric(self) -> str:
+        """Of the `METRICS` in which `kernel` can compute it."""
+        return "none"
+
+    @property
+    def is_identity(self) -> bool:
+        return False
+
+    @property
+    def allows_only_zero(self) -> bool:
+        return False
+
+    def for_shape(self, shape: Shape) -> ProxOperator:
+        """For the flat form of such a variable. Define it beside `__call__`, to vouch for that formula."""
+        raise NotImplementedError
+
+    def kernel(self, size: int, metric: Metric | None = None) -> ProxKernel:
+        """Its in-place form."""
+        return kernels.load().UserProx(size, self)
+
+    def tangent(self, direction: np.ndarray) -> np.ndarray:
+        """The component of a direction that its equality constraints allow."""
+        return direction
+
+    def inexactness(self, v: np.ndarray, step: float) -> float:
+        """Half the step from half the way leads an exact prox to the same point. This is by how much not."""
+        p = np.array(self(v.copy(), step))
+        gap = float(np.linalg.norm(self((p + v) / 2, step / 2) - p))
+        return gap if gap <= _MOST_INEXACTNESS * np.linalg.norm(v) else 0.0
+
+    def value(self, v: np.ndarray) -> float | None:
+        """g(v) at a feasible v, where that is known."""
+        return None
+
+    def describe(self) -> str | None:
+        """The same words for the same g, where it is known. Checkpoints hold them, so they cannot change."""
+        return None

@@ -1,0 +1,239 @@
+"""Generated problems with known answers, which the solver sees only through their gradients.
+
+The whole suite:  mpirun -n 4 python -m tests.control.adaptive.generated [FIRST LAST [STRIDE]]
+"""
+
+import sys
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+import decsp_mpi
+from decsp_mpi.prox import Box, Simplex
+
+CASES = 200
+MOST_ERROR = 1e-5  # what `converged` promises at the default tolerance; asked here of x and y on every node
+
+# The terms in x and in y, and the constraints on x and on y. One of each tuple is drawn.
+FAMILIES = {
+    "quadratic": None,
+    "smooth": (("bowl",), ("bowl",), ("free", "box"), ("free",)),
+    "regression": (("exp", "quartic", "logcosh", "logistic"), ("none",), ("free", "box"), ("free",)),
+    "bilinear": (("none",), ("none",), ("free",), ("free",)),
+    "program": (("none",), ("none",), ("positive", "box"), ("free", "positive")),
+    "game": (("none",), ("none",), ("simplex",), ("simplex",)),
+    "lagrangian": (("bowl", "exp", "quartic", "logcosh"), ("none",), ("free", "box"), ("free", "positive")),
+    "utility": (("log",), ("none",), ("interior",), ("free", "positive")),
+    "hinge": (("bowl",), ("none",), ("free",), ("box",)),
+    "curved": (("exp", "logcosh", "logistic"), ("bowl", "quartic"), ("free",), ("free", "box")),
+}
+SLOPES = {"exp": np.exp, "quartic": lambda t: t**3, "logcosh": np.tanh, "logistic": lambda t: np.tanh(t / 2)}
+# A far start is a million times the answer's size away, but for these terms. See "Limits" in docs/steps.md.
+FAR = {"exp": 10, "log": 100, "logcosh": 100, "logistic": 100}
+BOUNDS = {"free": (-np.inf, np.inf), "positive": (0, np.inf), "box": (-2, 2), "interior": (1e-6, np.inf)}
+
+
+@dataclass(frozen=True)
+class Case:
+    seed: int
+    family: str
+    kinds: tuple
+    dim_x: int
+    dim_y: int
+    condition: float
+    coupling: float
+    scales: tuple  # of x, of y and of the objective
+    start: str
+    bits: int
+    topology: str
+
+    def __str__(self):
+        return (
+            f"{self.seed} {self.family} {'/'.join(self.kinds)} {self.dim_x}+{self.dim_y} "
+            f"condition {self.condition:.3g} coupling {self.coupling:.2g} "
+            f"scales {' '.join(f'{scale:.0e}' for scale in self.scales)} "
+            f"{self.start} b={self.bits} {self.topology}"
+        )
+
+
+def case(seed):
+    """Each range's ends come up often, beside values in between."""
+    rng = np.random.default_rng([7, seed])
+
+    def between(low, high):
+        return float(low * (high / low) ** np.clip(rng.uniform(-0.15, 1.15), 0, 1))
+
+    family = list(FAMILIES)[seed % len(FAMILIES)]
+    kinds = tuple(str(rng.choice(choices)) for choices in FAMILIES[family] or [("free", "ball")])
+    dim_x, dim_y = (round(between(2, 500 if family == "quadratic" else 60)) for _ in "xy")
+    dim_x, dim_y = {
+        "quadratic": (5000, 5000) if seed % 50 == 10 else (dim_x, dim_y),
+        "regression": (dim_x, 0),
+        "bilinear": (dim_x, dim_x),
+        "program": (dim_x + dim_y, dim_y),
+        "lagrangian": (dim_x + dim_y, dim_y),
+        "utility": (dim_x + dim_y, dim_y),
+        "hinge": (dim_x, dim_x + 4 * dim_y),
+    }.get(family, (dim_x, dim_y))
+    return Case(
+        seed,
+        family,
+        kinds,
+        dim_x,
+        dim_y,
+        condition=between(1, 1e4 if family in ("quadratic", "smooth", "regression") else 50),
+        coupling=between(0.01, 10),
+        scales=tuple(between(1e-6, 1e6) if rng.integers(2) else 1.0 for _ in "xyf"),
+        start=str(rng.choice(["zero", "zero", "far", "warm"])),
+        bits=int(rng.integers(1, 9)),
+        topology=str(rng.choice(["ring", "torus"])),
+    )
+
+
+def starts(c, answers, scales):
+    rng, far = np.random.default_rng([c.seed, 2]), min(FAR.get(kind, 1e6) for kind in c.kinds)
+    distance = far if c.start == "far" else 1e-6
+    if c.start == "zero":
+        return {}
+    points = [a + distance * s * rng.normal(size=a.size) for a, s in zip(answers, scales, strict=True)]
+    return dict(zip(("x0", "y0"), points, strict=True))
+
+
+def quadratic(c, rank, nodes):
+    """A built-in problem with its constants hidden. It keeps the compiled gradient, for speed alone."""
+    scale = c.scales[1]
+    radii = {"radius_x": 0.5, "radius_y": 0.5 * scale} if "ball" in c.kinds else {}
+    shape = {"dim_x": c.dim_x, "dim_y": c.dim_y, "condition": c.condition, "coupling": c.coupling}
+    game = decsp_mpi.QuadraticGame(
+        rank, nodes, scale=scale, spread=0.8, batches=4, seed=c.seed, **shape, **radii
+    )
+    rest = {"prox_x": game.prox_x, "prox_y": game.prox_y} | starts(c, game.split(game.solution), (1, scale))
+    problem = decsp_mpi.Problem(game.gradient, c.dim_x, c.dim_y, batches=game.batches, **rest)
+    problem.make_operator = game.make_operator
+    return problem, game.solution
+
+
+def matrix(rng, rows, columns, condition):
+    """With singular values from 1 down to 1 / condition."""
+    rank = min(rows, columns)
+    left, right = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (rows, columns))
+    return left * np.geomspace(1, 1 / condition, rank) @ right.T
+
+
+def term(kind, answer, condition, rng, nodes):
+    """Each node's gradient of a convex function."""
+    size = answer.size
+    if kind == "bowl":
+        axes, curvatures = (
+            np.linalg.qr(rng.normal(size=(size, size)))[0],
+            np.geomspace(1, 1 / condition, size),
+        )
+        hessians = [axes * (curvatures * rng.uniform(0.2, 1.8, size)) @ axes.T for _ in range(nodes)]
+        return [lambda u, A=A: A @ u + np.tanh(3 * (u - answer)) * (np.arange(size) == 0) for A in hessians]
+    if kind == "log":
+        return [lambda u, w=w: -w / u for w in rng.uniform(1, 3, (nodes, size))]
+    if kind == "none":
+        return [np.zeros_like] * nodes
+    mixing, slope = matrix(rng, size, size, np.sqrt(condition)), SLOPES[kind]
+    designs = rng.normal(size=(nodes, 3 * size, size)) @ mixing / np.sqrt(size)
+    rows = zip(designs, designs @ answer + rng.normal(size=designs.shape[:2]), strict=True)
+    return [lambda u, A=A, b=b: slope(A @ u - b) @ A / 3 for A, b in rows]
+
+
+def placed(kind, size, loose, rng):
+    """A point whose first `loose` entries are off their bounds, and a gradient that pins the others."""
+    point, push = rng.uniform(0.2, 1.5, size), rng.uniform(0.1, 1, size) * (np.arange(size) >= loose)
+    signs = rng.choice([-1, 1], size) if kind in ("free", "box") else 1
+    point[loose:] = -2 if kind == "box" else 0
+    return signs * point / (point.sum() if kind == "simplex" else 1), signs * push
+
+
+def constructed(c, rank, nodes):
+    """Linear terms put the saddle point where we want it. It is the only one, since the coupling has full
+    rank among the entries that are off their bounds."""
+    rng, dims, limits = np.random.default_rng([c.seed, 0]), (c.dim_x, c.dim_y), c.kinds[2:]
+    loose = [
+        size if kind in ("free", "interior") else (size + 1) // 2
+        for kind, size in zip(limits, dims, strict=True)
+    ]
+    if c.kinds[1] == "none" and c.dim_y:
+        loose[1] = c.dim_y if limits[1] == "free" else min(max(min(loose), 2), *dims)
+        loose[0] = loose[1] if c.kinds[0] == "none" else max(loose)
+    (u, push_u), (v, push_v) = (placed(*part, rng) for part in zip(limits, dims, loose, strict=True))
+
+    B = rng.normal(size=dims) / np.sqrt(max(dims))
+    if c.dim_y:
+        B[: loose[0], : loose[1]] = matrix(rng, *loose, min(c.condition, 50))
+    B *= c.coupling
+    in_x, in_y = (term(kind, w, c.condition, rng, nodes) for kind, w in zip(c.kinds, (u, v), strict=False))
+    unlike = [rng.normal(size=(nodes, *shape)) for shape in (dims, dims[:1], dims[1:])]
+    own_B, own_x, own_y = ((noise - noise.mean(axis=0))[rank] / 2 for noise in unlike)
+    own_B = B + own_B * c.coupling / np.sqrt(max(dims))
+    own_x += push_u - B @ v - np.mean([gradient(u) for gradient in in_x], axis=0)
+    own_y += push_v + u @ B - np.mean([gradient(v) for gradient in in_y], axis=0)
+    sx, sy, sf = c.scales
+
+    def gradient(x, y, batch):
+        x, y = x / sx, y / sy
+        return sf / sx * (in_x[rank](x) + own_B @ y + own_x), sf / sy * (x @ own_B - in_y[rank](y) - own_y)
+
+    proxes = {
+        name: Simplex(s)
+        if kind == "simplex"
+        else None
+        if kind == "free"
+        else Box(*np.multiply(BOUNDS[kind], s))
+        for name, kind, s in zip(("prox_x", "prox_y"), limits, (sx, sy), strict=True)
+    }
+    problem = decsp_mpi.Problem(gradient, *dims, **proxes, **starts(c, (sx * u, sy * v), (sx, sy)))
+    return problem, np.concatenate([sx * u, sy * v])
+
+
+def solve_case(c, comm, **options):
+    """The result, and the largest relative error of x and of y: of the answer, and on any node."""
+    problem, solution = (quadratic if c.family == "quadratic" else constructed)(c, comm.rank, comm.size)
+    with np.errstate(all="ignore"):
+        result = decsp_mpi.solve(problem, comm=comm, bits=c.bits, topology=c.topology, seed=c.seed, **options)
+    errors = None
+    if comm.rank == 0:
+        errors = [
+            max(
+                np.linalg.norm(found - answer, axis=-1).max() / np.linalg.norm(answer)
+                for found, answer in zip(points, problem.split(solution), strict=True)
+                if answer.size
+            )
+            for points in ((result.x, result.y), (result.nodes_x, result.nodes_y))
+        ]
+    return result, *comm.bcast(errors)
+
+
+def fault(result, error, worst):
+    if not result.converged:
+        return result.message
+    if not worst <= MOST_ERROR:
+        return f"a node's error is {worst:.1e}"
+    stated = result.summary["error"]
+    return "" if error <= 10 * stated else f"the error is {error:.1e}, and {stated:.1e} was stated"
+
+
+def main(first=0, last=CASES, stride=1):
+    from mpi4py.MPI import COMM_WORLD as comm
+
+    say, faults = print if comm.rank == 0 else lambda *_, **__: None, []
+    for c in map(case, range(first, last, stride)):
+        began = time.monotonic()
+        result, error, worst = solve_case(c, comm)
+        faults.append(fault(result, error, worst))
+        say(
+            f"{'FAILED ' * bool(faults[-1])}{c}: {result.stop_reason} in {result.rounds} rounds, "
+            f"error {error:.1e} (stated {result.summary['error']:.1e}), "
+            f"{time.monotonic() - began:.1f} s {faults[-1]}",
+            flush=True,
+        )
+    say(f"{faults.count('')} of {len(faults)} converged, within 10 times their stated error")
+    return int(any(faults))
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
