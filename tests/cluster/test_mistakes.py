@@ -132,7 +132,7 @@ def test_the_import_starts_no_mpi_and_leaves_a_lone_process_as_it_was():
 
 
 def test_the_timeout_covers_the_start_of_mpi():
-    script = "import time, decsp_mpi as d; from decsp_mpi.network.launcher import launched\n"
+    script = "import time, decsp_mpi as d; from decsp_mpi.network.launching.mpi_init import launched\n"
     script += "time.sleep(80 * launched()[1]); d.solve(d.Problem(lambda x, y, _: x, 1, 0), hang_timeout=1)"
     job = run_job(2, ["-c", script], 60, environment=ENVIRONMENT)
     assert job.returncode and "Every rank has to call it" in job.stderr, job.stderr
@@ -140,7 +140,7 @@ def test_the_timeout_covers_the_start_of_mpi():
 
 @pytest.mark.parametrize(("asked", "level"), [("", "FUNNELED"), ("multiple", "MULTIPLE")])
 def test_the_thread_level_is_the_users(asked, level):
-    script = "from decsp_mpi.network.launcher import start_mpi; mpi = start_mpi()\n"
+    script = "from decsp_mpi.network.launching.mpi_init import start_mpi; mpi = start_mpi()\n"
     script += f"print(mpi.Query_thread() == mpi.THREAD_{level})\n"
     script += "try: mpi.COMM_WORLD.Send(b'', 5)\nexcept mpi.Exception: print('raises')"
     environment = {"MPI4PY_RC_THREAD_LEVEL": asked} if asked else {}

@@ -117,7 +117,8 @@ def test_many_launches_in_a_row_leave_nothing(scratch):
 def test_the_launcher_is_that_of_the_loaded_library():
     library = min(foreign_venv().glob("lib/libmpi.so.*"))
     size = "lambda: start_mpi().COMM_WORLD.allreduce(1)"
-    code = f"import decsp_mpi; from decsp_mpi.network.launcher import *; print(decsp_mpi.launch({size}, 2))"
+    imports = "import decsp_mpi; from decsp_mpi.network.launching.mpi_init import start_mpi"
+    code = f"{imports}; print(decsp_mpi.launch({size}, 2))"
     done = run_python("-c", code, environment={"MPI4PY_LIBMPI": str(library)})
     assert done.stdout == "2\n", done.stderr
 
