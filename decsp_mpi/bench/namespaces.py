@@ -76,7 +76,7 @@ class Hosts:
     def run_job(
         self, ranks: int, python_arguments: Sequence[str], timeout: float | None, **start_arguments: Any
     ) -> subprocess.CompletedProcess[str]:
-        """`jobs.run_job`, with the ranks on these hosts."""
+        """`mpirun.run_job`, with the ranks on these hosts."""
         return mpirun.run_job(ranks, python_arguments, timeout, launcher=self.launcher(), **start_arguments)
 
     def sent(self) -> list[Sent]:

@@ -40,8 +40,7 @@ def settled_elsewhere(fault: str) -> Stop:
     return Stop("stalled", f"it settled at a point that is no saddle point: {fault}")
 
 
-def too_slow(node: Node) -> Stop:
-    limit, advice = node.settings.rounds, scaling_advice(node)
+def too_slow(limit: int, advice: str) -> Stop:
     return Stop("stalled", f"at this pace it would not converge in {limit:,} rounds: {advice}")
 
 

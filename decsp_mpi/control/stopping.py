@@ -45,10 +45,8 @@ class Stopping(ControlPart):
         tol, self._limit = node.settings.tol or 0.0, node.settings.rounds or 0
         self._tol = max(tol, SINGLE_PRECISION_TOL) if tol and node.precision > DOUBLE else tol
         # Unscaled data can need millions of rounds. Say so early, unless the user asked for that many.
-        is_fixed = self._steerable and self._steerable.converges_linearly and not node.adaptive
-        gives_up = (
-            is_fixed and tol and self._limit == method.default_rounds and diagnosis.scaling_advice(node)
-        )
+        can_forecast = self._steerable and self._steerable.converges_linearly and not node.adaptive
+        gives_up = can_forecast and tol and self._limit == method.default_rounds
         most_growth = math.inf if node.adaptive else MOST_GROWTH
         self._criteria = Criteria(self._tol, most_growth, 2 * self._limit if gives_up else math.inf, guarded)
 
@@ -123,10 +121,12 @@ class Stopping(ControlPart):
 
     def _verdict(self, record: Record) -> Stop | None:
         node, seen, point = self._node, self._monitor.memory, self._monitor.observation().sample.point
-        fault = ""  # The test for one costs passes, so only a run that would end gets it.
-        if termination.reason_to_stop(record, self._criteria) is Reason.CONVERGED:
-            fault = diagnosis.saddle_fault(node, point)
-        match termination.reason_to_stop(record._replace(is_convex_concave=not fault), self._criteria):
+        # This evidence costs passes and messages, so only a run that would end gathers it.
+        likely = termination.reason_to_stop(record, self._criteria)
+        fault = diagnosis.saddle_fault(node, point) if likely is Reason.CONVERGED else ""
+        advice = diagnosis.scaling_advice(node) if likely is Reason.TOO_SLOW else ""
+        record = record._replace(is_convex_concave=not fault, is_badly_scaled=bool(advice))
+        match termination.reason_to_stop(record, self._criteria):
             case Reason.CONVERGED:
                 is_zero, is_bent = bool(seen.least_size), seen.saw_negative_curvature
                 return diagnosis.converged(node, point, self.reading, self._tol, is_zero, is_bent)
@@ -135,7 +135,7 @@ class Stopping(ControlPart):
             case Reason.BLOWN_UP:
                 return Stop("diverged", diagnosis.likely_cause(node, node.start, self._evaluator.failed_at))
             case Reason.TOO_SLOW:
-                return diagnosis.too_slow(node)
+                return diagnosis.too_slow(self._limit, advice)
         return None
 
     def _allow_for_zero(self) -> None:

@@ -66,7 +66,8 @@ class Record(NamedTuple):
     forecast: float = 0.0  # of the round at which the run will converge
     is_final: bool = False  # whether the run ends here in any case
     at_rounding: bool = False
-    is_convex_concave: bool = True  # around the point, as far as is known
+    is_convex_concave: bool = True  # around the point, until that has been tested
+    is_badly_scaled: bool = True  # likewise
 
 
 def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
@@ -77,7 +78,7 @@ def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
     if is_within(record, criteria) and (is_accurate or _meets_kkt_conditions(record, criteria)):
         return Reason.CONVERGED if record.is_convex_concave else Reason.NO_SADDLE_POINT
     is_slow = now >= ROUNDS_BEFORE_GIVING_UP and record.forecast >= criteria.most_forecast < math.inf
-    return Reason.TOO_SLOW if is_slow and not record.is_final else None
+    return Reason.TOO_SLOW if is_slow and record.is_badly_scaled and not record.is_final else None
 
 
 def is_within(record: Record, criteria: Criteria) -> bool:

@@ -46,8 +46,6 @@ class Probe:
 
     def __post_init__(self) -> None:
         self._blocks = Blocks(self.metrics)
-        self._value = self._F(self.point) if self.value is None else self.value
-        self._jacobian = Jacobian(self._F, self.point, self._value, self._blocks.project)
         self._matrices: dict[Block, np.ndarray] = {}
         self._travel: np.ndarray | None = None
         self.set_metrics(self.metrics)
@@ -210,6 +208,14 @@ class Probe:
             if block.prox.describe() is None:
                 lengths.append(root * block.prox.inexactness((self.point - mean / L)[block.span], 1 / L))
         return math.hypot(*lengths)
+
+    @cached_property
+    def _value(self) -> np.ndarray:
+        return self._F(self.point) if self.value is None else self.value
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self._F, self.point, self._value, self._blocks.project)
 
     @cached_property
     def _hessians(self) -> Hessians | None:

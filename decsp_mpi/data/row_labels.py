@@ -51,9 +51,7 @@ class RowLabels:
         self.hint = ""  # It follows the advice to give --label-column.
         self.first_seen: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
-        self.choices = list(
-            separate.choices if separate else ()
-        )  # What a reader chose for the user, in sentences.
+        self.choices = list(separate.choices if separate else ())  # Sentences on what a reader chose.
         self._separate, self._scoring, self._rows = separate, trained is not None, 0
         self._trained = {trained.positive, *trained.negatives} if trained else set()
         self._codes = {NO_LABEL: 0}

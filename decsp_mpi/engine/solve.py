@@ -101,8 +101,20 @@ def run(
         survive = world.any(settings.survive)
         with world.sharing_errors():
             _require_fit(problem, world, survive and earlier is None)
-        asked, outside = (world, problem, method, settings, store, earlier), (observer, started, callback)
-        job = Job(*asked, *outside, watchdog, History(world), watcher)
+        job = Job(
+            world,
+            problem,
+            method,
+            settings,
+            store,
+            earlier,
+            observer,
+            started,
+            callback,
+            watchdog,
+            History(world),
+            watcher,
+        )
         if survive:
             ulfm.require(world.mpi)
             from decsp_mpi.engine.recovery.survival import run_surviving  # It imports the readers of data.

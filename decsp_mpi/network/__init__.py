@@ -1,1 +1,1 @@
-"""The graph and its weights, and every MPI call of the package."""
+"""The graph, the messages between ranks, their faults and their launch. Only this layer imports MPI."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from decsp_mpi.data.memory import LEAST_FEATURE_BYTES
 from decsp_mpi.errors import InputError
-from decsp_mpi.kernels.interface import BatchOperator
+from decsp_mpi.kernels.interface import BatchOperator, evaluate
 from decsp_mpi.problems.base import Mean, Problem
 
 
@@ -46,8 +46,7 @@ class BuiltInProblem(Problem):
         raise NotImplementedError
 
     def _gradient(self, x: np.ndarray, y: np.ndarray, batch: int) -> tuple[np.ndarray, np.ndarray]:
-        value = np.zeros(self.size)
-        self._kernel().add(batch, np.concatenate([x, y], dtype=np.float64), 1.0, value)
+        value = evaluate(self._kernel(), np.concatenate([x, y], dtype=np.float64), batch)
         return value[: self.dim_x], -value[self.dim_x :]
 
     def make_operator(self, rng: np.random.Generator, samples: int | None = None) -> BatchOperator:

@@ -129,20 +129,9 @@ class Runner:
         return record.get("score"), record.get("rounds", 0)
 
     def _solve(self, method: str, options: Options, watcher: Watcher | None) -> Result:
-        settings = Settings(**_USUAL | options)
+        settings, quiet, started = Settings(**_USUAL | options), QuietObserver(), time.monotonic()
         with World(self.world.comm) as own, Store(own, settings) as store:
-            return run(
-                own,
-                self.problem,
-                method,
-                settings,
-                store,
-                None,
-                QuietObserver(),
-                time.monotonic(),
-                None,
-                watcher,
-            )
+            return run(own, self.problem, method, settings, store, None, quiet, started, watcher=watcher)
 
     def _once(self, method: str, options: Options, terms: Any, make: Callable[[str], Record]) -> Record:
         """Every rank calls `make`, unless its record is on file, and every rank gets the root's record."""

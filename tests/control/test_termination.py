@@ -45,6 +45,7 @@ def record(now=100, residual=1e-9, disagreement=1e-9, error=1e-6, estimated=1e-6
         (LEVEL_EDGE | {"first_within": 70}, None),
         (LEVEL_EDGE | {"blockwise_residual": 2e-8}, None),
         ({"residual": 1, "now": 20_000, "forecast": 2e6}, Reason.TOO_SLOW),
+        ({"residual": 1, "now": 20_000, "forecast": 2e6, "is_badly_scaled": False}, None),
         ({"residual": 1, "now": 19_999, "forecast": 2e6}, None),
         ({"residual": 1, "now": 20_000, "forecast": 9e5}, None),
         ({"residual": 1, "now": 20_000, "forecast": 2e6, "is_final": True}, None),

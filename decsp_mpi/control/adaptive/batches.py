@@ -16,7 +16,7 @@ def batch_curvatures(node: Node, point: np.ndarray) -> np.ndarray:
         return np.array([known.Lx, known.Ly, known.Lxy])
     whole, columns = node.probe(point), []
     for batch in range(whole.operator.batches):
-        probe = replace(whole, batch=batch, value=None)
+        probe = replace(whole, batch=batch)
         columns.append([*(np.abs(probe.spectrum(block)).max() for block in node.blocks), probe.coupling()])
     node.operator.samples += whole.operator.samples
     return np.transpose(columns)

@@ -243,7 +243,7 @@ class Steering(ControlPart):
         node, course, measured, stats = self._node, self.memory, self._curvatures.memory, found.stats
         now, tol = node.exchange.rounds, node.settings.tol
         course.best_round = now
-        noise = self._curvatures.noise(found.sample, self._evaluator.shared_mean)
+        noise = self._curvatures.noise(found.sample, self._evaluator.shared_mean())
         if stats.residual <= 30 * max(stats.noise, noise):
             return diagnosis.stalled_by_rounding(node) if tol else None
         if stats.moved >= 0.05 * (now - course.last_round) * stats.residual / measured.damping:

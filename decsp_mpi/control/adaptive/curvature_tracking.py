@@ -147,9 +147,9 @@ class Curvatures(ControlPart):
         weight, memory.pace = moved_weight(memory.weight, memory.pace, lengths, plan.units, drifting)
         memory.weight = bounded_weight(weight, plan.curvature)
 
-    def noise(self, sample: Sample, mean: SharedMean) -> float:
+    def noise(self, sample: Sample, mean: np.ndarray) -> float:
         probe = self._node.probe(sample.point, sample.value, self._frame.metrics)
-        return math.sqrt(self._world.mean(np.nan_to_num(probe.noise(mean(), self.plan.units)) ** 2))
+        return math.sqrt(self._world.mean(np.nan_to_num(probe.noise(mean, self.plan.units)) ** 2))
 
     def _measure(self, probe: Probe, mean: SharedMean, keep_moduli: bool) -> None:
         node, memory, was = self._node, self.memory, self.plan.curvature

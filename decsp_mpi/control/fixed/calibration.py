@@ -94,7 +94,7 @@ def _moduli_of_mean(world: World, operator: BatchOperator, estimates_of: Callabl
 
     if world.is_root:
         moduli = estimates_of(mean).moduli()
-    while world.broadcast(request)[-1]:
+    while world.broadcast(request)[-1]:  # The root's own request is the last, of zeros.
         world.reduce(evaluate(operator, request[:-1]))
     return world.share(moduli)
 
