@@ -20,11 +20,12 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACK
 WITHOUT_NETWORK = {"problems", "prox", "figures", "data", "curvature", "variables"}
 # All of `methods` that the engine, the control and the results may know.
 METHOD_INTERFACE = ("base", "node", "requirements", "gossip.steps", "gossip.plain_steps", "gossip.frame")
-METHOD_INTERFACE += ("gossip.control_interface",)
+METHOD_INTERFACE += ("gossip.control_interface", "tree_qn.control_interface")
 # Who alone may import a folder from outside it.
 IMPORTERS = {
     "control.fixed": ("control/run_control.py", "engine/setup.py"),
     "control.adaptive": ("control/run_control.py", "engine/setup.py"),
+    "control.summed": ("control/run_control.py",),
     "methods.baselines": (),
     "data.formats": ("data/",),
 }

@@ -10,7 +10,7 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.figures.curves import curves_csv
 from decsp_mpi.figures.figure import FORMATS, draw
 from decsp_mpi.figures.files import write_whole
-from decsp_mpi.results.plotting import X_TITLES, Y_TITLES
+from decsp_mpi.results.plotting import USUAL_X, X_TITLES, Y_TITLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a .png, .svg, .pdf or .csv file; may be repeated (default: plot.png)",
     )
     add("--overwrite", action="store_true", help="replace --out if it exists")
-    add("--x", default=",".join(X_TITLES), metavar="A,B", help="one panel each (default: %(default)s)")
+    add("--x", default=",".join(USUAL_X), metavar="A,B", help="one panel each: hops, or any of %(default)s")
     add(
         "--y",
         choices=[name.replace("_", "-") for name in Y_TITLES],

@@ -40,7 +40,8 @@ def print_summary(result: Result, as_json: bool) -> None:
 def summary(result: Result) -> str:
     figures = result.summary
     seconds, gradients = duration(figures["seconds"]), figures["gradients"]
-    rows = {"rounds": f"{result.rounds:,} in {seconds}, with {gradients:,} sample gradients"}
+    hops = f"{summary['hops']:,} hops and " if "hops" in summary else ""
+    rows = {"rounds": f"{result.rounds:,} in {seconds}, with {hops}{gradients:,} sample gradients"}
     if figures["objective"] is not None:
         rows["objective"] = number(figures["objective"], 10)
     if figures.get("accuracy") is not None:

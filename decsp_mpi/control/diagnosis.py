@@ -44,6 +44,14 @@ def too_slow(limit: int, advice: str) -> Stop:
     return Stop("stalled", f"at this pace it would not converge in {limit:,} rounds: {advice}")
 
 
+def stalled(cause: str) -> Stop:
+    return Stop("stalled", f"the residual has stopped falling: {cause}")
+
+
+def cut_off() -> Stop:
+    return Stop("stalled", "silent links have split the network, and a sum needs every node. Use cdpsvrg")
+
+
 def out_of_rounds(node: Node, z: np.ndarray, reading: Residuals, tol: float) -> Stop:
     message = f"ran its {node.exchange.rounds:,} rounds, to a residual of {reading.residual:.2g}"
     if not tol:
@@ -139,7 +147,7 @@ def _saddle_caveat(node: Node, z: np.ndarray) -> str:
 
 def scaling_advice(node: Node) -> str:
     """A metric undoes bad scaling by itself."""
-    if node.adaptive and node.settings.metric != "none":
+    if node.sums_along_tree or (node.adaptive and node.settings.metric != "none"):
         return ""
     return node.world.any_value(node.problem.scaling_advice())
 
@@ -180,11 +188,11 @@ def likely_cause(node: Node, z: np.ndarray, failed_at: np.ndarray | None) -> str
         return cause
     if caveat := _saddle_caveat(node, z):
         return caveat
-    if settings.monitor_every == 0:
+    if settings.monitor_every == 0 and not node.sums_along_tree:
         return "with --monitor-every 0 the steps cannot adapt: leave that out, or give a smaller --step"
     if settings.local_steps not in (1, "auto"):
         return "--local-steps may be too large: try fewer, or auto"
-    if not node.adaptive:
+    if not (node.adaptive or node.sums_along_tree):
         fixed = "these steps do not follow the curvature, and restart nowhere: try cdpsvrg with --steps auto"
         return scaling_advice(node) or f"{fixed}. Or the problem may have no saddle point"
     return scaling_advice(node) or (

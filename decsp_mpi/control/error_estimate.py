@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from decsp_mpi.control import parameters as limits
-from decsp_mpi.control.statistics import Evaluator, Observation, Statistics, Units
+from decsp_mpi.control.statistics import Coordinates, Evaluator, Observation, Statistics, Units
 from decsp_mpi.curvature.jacobian import Function, Jacobian, usual_move
 from decsp_mpi.curvature.krylov import gmres, norm
 from decsp_mpi.kernels.interface import evaluate
@@ -40,7 +40,7 @@ def estimated_error(node: Node, evaluator: Evaluator, found: Observation, least_
         if not _known_slope(node, units) and _is_on_a_slope(units, size, residual, r):
             return 1.0
         move, slack = _newton_move(node, units, found.stats, residual, r, least_size)
-        return _relative(units, point, move, slack, least_size)
+        return relative_error(units, point, move, slack, least_size)
 
     with np.errstate(all="ignore"):
         error = tree_sum.drive_from_root(world, on_root, own_change, node.blocks.size)
@@ -105,8 +105,13 @@ def _known_slope(node: Node, units: Units) -> float:
     )
 
 
-def _relative(units: Units, point: np.ndarray, move: np.ndarray, slack: float, least_size: float) -> float:
-    """A block that cannot be told from zero has no relative error of its own."""
+def relative_error(
+    units: Coordinates, point: np.ndarray, move: np.ndarray, slack: float, least_size: float
+) -> float:
+    """Of a point whose answer lies that `move` away in the units, to within `slack`.
+
+    A block that cannot be told from zero has no relative error of its own.
+    """
     whitened, away = units.of_point(point), units.to_point(move)
     size, errors = norm(whitened), []
     for span in (slice(None), *units.spans):

@@ -20,6 +20,16 @@ ERROR_MARGIN = 2.0  # for the curvature that changes on the way to the answer
 LONG_MOVE = 0.01  # of the point's size: far beyond rounding, and yet still nearby
 LEAST_BLOCK_SHARE = 1e-8  # of the point's size. A smaller block cannot be told from zero.
 
+# The milestones of `tree-qn`
+MILESTONE_FALL, KEPT_MILESTONES = 10.0, 3  # So the secants span the last three digits of the residual.
+SECANT_MARGIN = 2.0  # The error falls more slowly than the residual, as the steep directions are settled.
+ROUNDING_MARGIN = 10.0  # roundings of the point and of the gradients, below which no residual falls
+UNBOUNDED_GROWTH = (
+    1e12  # with no milestone on the way. Soon after, rounding swallows the problem's constants.
+)
+MOST_DRIFTS = 60  # milestones in a row, each further out. Soon after, the squared residual underflows.
+SETTLING, STALLING = (2, 200), (10, 5000)  # times the last milestone's round, and rounds more, with no other
+
 # Scheduling the readings under the fixed rules
 CONTROL_BUDGET = 0.048  # control bytes, as a share of payload bytes. It keeps them under 5%.
 LONG_RUN = 1000  # rounds, from which on the budget holds

@@ -31,8 +31,11 @@ class ControlPart:
     name: ClassVar[str]  # its key in a checkpoint
     memory: Memory
 
+    def is_due(self, now: int) -> bool:
+        return self.memory.next_round <= now
+
     def act(self) -> Stop | None:
-        """Called once `memory.next_round` has come, which it must move on. It may end the run."""
+        """Called when it is due. It must move `memory.next_round` on. It may end the run."""
         raise NotImplementedError
 
     def conclude(self, stop: Stop) -> Stop:

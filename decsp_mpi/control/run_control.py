@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from decsp_mpi.control.adaptive.controller import Steering
 from decsp_mpi.control.adaptive.curvature_tracking import Curvatures
 from decsp_mpi.control.adaptive.unbounded_growth import GrowthCheck
+from decsp_mpi.control.error_estimate import estimated_error
 from decsp_mpi.control.fixed.guard import Guard
 from decsp_mpi.control.part import ControlPart, Stop
-from decsp_mpi.control.statistics import Evaluator
+from decsp_mpi.control.statistics import Evaluator, Reader
 from decsp_mpi.control.stopping import Stopping
+from decsp_mpi.control.summed.evaluator import RoundEvaluator
+from decsp_mpi.control.summed.review import Review
 from decsp_mpi.control.trace import Monitor
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import State
+from decsp_mpi.methods.tree_qn.control_interface import Summing
 
 Watcher = Callable[[Method, Monitor], ControlPart]  # makes a part of the caller's own, which acts last
 
@@ -29,21 +34,14 @@ class Control:
         notify: Callable[[str], None],
         watcher: Watcher | None,
     ) -> None:
-        self._exchange = method.node.exchange
-        evaluator, node = Evaluator(method, reference), method.node
-        self.monitor = Monitor(method, evaluator, reference is not None, seconds)
-        steerable = method.as_steerable() if node.settings.monitor_every != 0 else None
-        self.stopping = Stopping(method, evaluator, self.monitor, guarded=steerable is not None)
-        self.parts: list[ControlPart] = [evaluator, self.monitor, self.stopping]
-        if adaptable := method.as_adaptable():
-            curvatures, growth_check = Curvatures(node, adaptable.coordinates), GrowthCheck(node)
-            helpers = evaluator, curvatures, growth_check, self.monitor, self.stopping
-            self.parts[:0] = [curvatures, growth_check, Steering(method, adaptable, helpers, notify)]
-        elif steerable:
-            self.parts.insert(0, Guard(method, steerable, self.stopping, notify))
+        self._exchange, self._seconds = method.node.exchange, seconds
+        self.evaluator: Reader
+        if summing := method.as_summing():
+            self.parts = self._for_sums(method, summing, reference)
+        else:
+            self.parts = self._for_gossip(method, reference, notify)
         if watcher:
             self.parts.append(watcher(method, self.monitor))
-        self.evaluator = evaluator
 
     @property
     def next_round(self) -> int:
@@ -51,7 +49,7 @@ class Control:
 
     def act(self) -> Stop | None:
         for part in self.parts:
-            if part.memory.next_round <= self._exchange.rounds and (stop := part.act()):
+            if part.is_due(self._exchange.rounds) and (stop := part.act()):
                 return stop
         return None
 
@@ -66,3 +64,29 @@ class Control:
     def restore(self, state: State) -> None:
         for part in self.parts:
             part.restore(state[part.name])
+
+    def _for_sums(self, method: Method, summing: Summing, reference: np.ndarray | None) -> list[ControlPart]:
+        node = method.node
+        self.evaluator = evaluator = RoundEvaluator(node, summing, method.z, reference)
+        self.monitor = Monitor(node, evaluator, self._seconds)
+        self.stopping = Stopping(method, evaluator, self.monitor, evaluator.estimated_error, guarded=False)
+        review = Review(node, summing, evaluator, self.monitor, self.stopping)
+        return [review, evaluator, self.monitor, self.stopping]
+
+    def _for_gossip(
+        self, method: Method, reference: np.ndarray | None, notify: Callable[[str], None]
+    ) -> list[ControlPart]:
+        node = method.node
+        self.evaluator = evaluator = Evaluator(method, reference)
+        self.monitor, estimate = (
+            Monitor(node, evaluator, self._seconds),
+            partial(estimated_error, node, evaluator),
+        )
+        steerable = method.as_steerable() if node.settings.monitor_every != 0 else None
+        self.stopping = Stopping(method, evaluator, self.monitor, estimate, guarded=steerable is not None)
+        parts: list[ControlPart] = [evaluator, self.monitor, self.stopping]
+        if adaptable := method.as_adaptable():
+            curvatures, growth_check = Curvatures(node, adaptable.coordinates), GrowthCheck(node)
+            helpers = evaluator, curvatures, growth_check, self.monitor, self.stopping
+            return [curvatures, growth_check, Steering(method, adaptable, helpers, notify), *parts]
+        return [Guard(method, steerable, self.stopping, notify), *parts] if steerable else parts

@@ -33,6 +33,8 @@ class Spacing(NamedTuple):
 
 DENSE_ROWS = Spacing(1, 10, 20)
 SPARSE_ROWS = Spacing(50, 0, 4)  # at the least
+SUMMED_ROWS = Spacing(2, 0, 4)  # of `tree-qn`, which take three counts from each node
+SUMMED_READINGS = Spacing(40, 0, 2)  # that look for a stall or for growth. The root calls for the others.
 GUARD_REVIEWS = Spacing(1, 25, 5, lead=2)  # Released runs fix these rounds.
 REVIEWS = Spacing(4, 20, 20)  # under `auto`, by the time since the last trouble
 RESTART_REVIEWS = Spacing(4, 0, 4)  # and by the time since the last restart
@@ -49,7 +51,8 @@ class Schedule:
         self._every = settings.monitor_every
         self._reading_bytes = 12 * node.problem.size + 200
         self._adaptive, self._dense = node.adaptive, settings.reference is not None
-        if node.adaptive:
+        self._summed = node.sums_along_tree
+        if node.adaptive or self._summed:
             return
         self._round_budget = CONTROL_BUDGET * float(node.world.mean(_nominal_bytes(node)))
         expected = float(settings.rounds)
@@ -64,6 +67,8 @@ class Schedule:
             return (now // self._every + 1) * self._every if self._every else NEVER
         if self._dense:
             return now + DENSE_ROWS.after(now)
+        if self._summed:
+            return now + SUMMED_READINGS.after(now)
         if self._adaptive:
             return NEVER  # Its reviews leave rows.
         if self._short and now < LONG_RUN:

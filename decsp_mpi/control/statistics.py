@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from decsp_mpi.control.parameters import COARSE_RESIDUAL
 from decsp_mpi.control.part import ControlPart, Memory
+from decsp_mpi.control.termination import Course
 from decsp_mpi.curvature.krylov import norm
 from decsp_mpi.curvature.metric import Metrics, no_metrics
 from decsp_mpi.kernels.interface import evaluate
@@ -55,6 +56,38 @@ class Observation(NamedTuple):
     sums: dict[str, float]  # over the nodes, for the trace; only the root has them
 
 
+class Coordinates(Protocol):
+    """In which one norm judges all of z."""
+
+    spans: list[slice]
+
+    def of_point(self, z: np.ndarray) -> np.ndarray: ...
+    def to_point(self, w: np.ndarray) -> np.ndarray: ...
+
+
+class Reader(Protocol):
+    """What the trace and the stopping rule ask of an evaluator. Every rank makes each call."""
+
+    reference: np.ndarray | None
+
+    @property
+    def units(self) -> Coordinates: ...
+    @property
+    def course(self) -> Course | None: ...
+    @property
+    def samples(self) -> int: ...
+    @property
+    def failed_at(self) -> np.ndarray | None: ...
+
+    def read(self) -> Observation:
+        """Of the method's present state."""
+
+    def observe(self, z: np.ndarray) -> Observation: ...
+
+    def pinned(self, average: np.ndarray, found: Observation | None) -> np.ndarray:
+        """The answer, in place of the nodes' `average`. Only the root calls this, with its last reading."""
+
+
 @dataclass
 class _Anchor(Memory):
     sample: State | None = None
@@ -68,6 +101,7 @@ class Evaluator(ControlPart):
 
     name = "gauge"  # as released checkpoints have it
     memory: _Anchor
+    course = None
 
     def __init__(self, method: Method, reference: np.ndarray | None) -> None:
         self._method, self._node, self._world = method, method.node, method.node.world
@@ -80,6 +114,10 @@ class Evaluator(ControlPart):
     @property
     def anchor(self) -> Sample | None:
         return Sample(**self.memory.sample) if self.memory.sample else None
+
+    @property
+    def samples(self) -> int:
+        return self.operator.samples
 
     @property
     def failed_at(self) -> np.ndarray | None:
@@ -105,6 +143,23 @@ class Evaluator(ControlPart):
         metrics = adaptable.coordinates.metrics if adaptable else no_metrics(self._node.blocks)
         self.memory.curvatures, self.units = curvatures, Units(metrics, curvatures, self._node.problem.size)
 
+    def read(self) -> Observation:
+        """Under `auto`, a reading does not move the anchor."""
+        found = self.observe(self._method.z)
+        if found.stats.is_finite and not self._node.adaptive:
+            self.set_anchor(found.sample)
+        return found
+
+    def pinned(self, average: np.ndarray, found: Observation | None) -> np.ndarray:
+        """Momentum averages iterates, which blurs exact zeros and bounds. A proximal step restores them."""
+        adaptable = self._method.as_adaptable()
+        if adaptable and adaptable.coordinates.has_momentum and found and found.stats.is_finite:
+            free, held = self.units.stepped(average, self.mean_gradient(found.sample))
+            for span in (block.span for block in self._node.blocks):
+                if (free[span] != held[span]).any():
+                    average[span] = held[span]
+        return average
+
     def observe(self, z: np.ndarray, sample: Sample | None = None) -> Observation:
         """At the average of the nodes' z. A `sample` that has been taken there is judged again."""
         with np.errstate(all="ignore"):
@@ -128,11 +183,6 @@ class Evaluator(ControlPart):
     def mean_gradient(self, sample: Sample) -> np.ndarray:
         """In the units. Only the root's is complete."""
         return self.units.of_gradient(sample.totals[0] / self._world.size)
-
-    def least_block_size(self, point: np.ndarray) -> float:
-        """In the units, and the same on every rank."""
-        whitened = self.units.of_point(point)
-        return float(self._world.min(min(norm(whitened[span]) for span in self.units.spans)))
 
     def state(self) -> State:
         return super().state() | {"rng": self._rng.bit_generator.state, "samples": self.operator.samples}

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from decsp_mpi.control import diagnosis, termination
-from decsp_mpi.control.error_estimate import estimated_error
 from decsp_mpi.control.parameters import MOST_GROWTH, SINGLE_PRECISION_TOL
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import Progress, Schedule, forecast
-from decsp_mpi.control.statistics import Evaluator
+from decsp_mpi.control.statistics import Observation, Reader
 from decsp_mpi.control.termination import Criteria, ErrorEstimate, Reason, Record, Residuals
 from decsp_mpi.control.trace import Monitor
 from decsp_mpi.curvature.jacobian import DOUBLE
 from decsp_mpi.curvature.krylov import norm
 from decsp_mpi.methods.base import Method
+
+Estimator = Callable[[Observation, float], float]  # the error, of a reading and the least size of its point
 
 
 @dataclass
@@ -38,17 +40,21 @@ class Stopping(ControlPart):
     name = "stopping"
     memory: _Progress
 
-    def __init__(self, method: Method, evaluator: Evaluator, monitor: Monitor, guarded: bool) -> None:
+    def __init__(
+        self, method: Method, evaluator: Reader, monitor: Monitor, estimate: Estimator, guarded: bool
+    ) -> None:
         node = self._node = method.node
         self._evaluator, self._monitor, self.memory = evaluator, monitor, _Progress(0)
+        self._estimate = estimate
         self._schedule, self._steerable = Schedule(method), method.as_steerable()
         tol, self._limit = node.settings.tol or 0.0, node.settings.rounds or 0
-        self._tol = max(tol, SINGLE_PRECISION_TOL) if tol and node.precision > DOUBLE else tol
+        self.tol = max(tol, SINGLE_PRECISION_TOL) if tol and node.precision > DOUBLE else tol
         # Unscaled data can need millions of rounds. Say so early, unless the user asked for that many.
         can_forecast = self._steerable and self._steerable.converges_linearly and not node.adaptive
         gives_up = can_forecast and tol and self._limit == method.default_rounds
-        most_growth = math.inf if node.adaptive else MOST_GROWTH
-        self._criteria = Criteria(self._tol, most_growth, 2 * self._limit if gives_up else math.inf, guarded)
+        most_growth = math.inf if node.adaptive or node.sums_along_tree else MOST_GROWTH
+        most_forecast = 2 * self._limit if gives_up else math.inf
+        self._criteria = Criteria(self.tol, most_growth, most_forecast, guarded, node.precision)
 
     @property
     def reading(self) -> Residuals:
@@ -56,7 +62,7 @@ class Stopping(ControlPart):
 
     def expect_residual_fallen(self, squared_share: float) -> None:
         """Another part's guess since the last reading. If that would do, a reading comes early."""
-        left = self.reading.factor_left(self._tol)
+        left = self.reading.factor_left(self.tol)
         if self._node.settings.monitor_every is None and left * left * squared_share <= 1:
             self.judge_now()
 
@@ -76,8 +82,8 @@ class Stopping(ControlPart):
             memory.next_row = self._schedule.next_row(now, memory.readings)
         record = self._measure()
         memory.factors_left = [row for row in memory.factors_left[-50:] if row[0] < now]
-        memory.factors_left.append([now, self.reading.factor_left(self._tol)])
-        expected_end = self._schedule.expected_end(memory.factors_left) if self._tol else NEVER
+        memory.factors_left.append([now, self.reading.factor_left(self.tol)])
+        expected_end = self._schedule.expected_end(memory.factors_left) if self.tol else NEVER
         memory.next_round = min(memory.next_row, expected_end)
         return self._verdict(record._replace(forecast=self._forecast()))
 
@@ -88,7 +94,7 @@ class Stopping(ControlPart):
             return stop
         self._allow_for_zero()
         verdict, point = self._verdict(self._measure(is_final=True)), self._monitor.observation().sample.point
-        return verdict or diagnosis.out_of_rounds(self._node, point, self.reading, self._tol)
+        return verdict or diagnosis.out_of_rounds(self._node, point, self.reading, self.tol)
 
     def summary_figures(self) -> dict[str, float]:
         return {"error": self.reading.error}
@@ -109,13 +115,14 @@ class Stopping(ControlPart):
             first_within=min(memory.first_within, reading.round),
             is_final=is_final,
             at_rounding=at_rounding,
+            course=self._evaluator.course,
         )
         if termination.is_within(record, self._criteria):
             memory.first_within = int(record.first_within)
-            if record.is_flat and (size := self._evaluator.least_block_size(found.sample.point)):
+            if record.is_flat and (size := self._least_block_size(found.sample.point)):
                 record = record._replace(blockwise_residual=max(stats.residual, stats.spread) / size)
         if termination.needs_error_estimate(record, self._criteria):
-            error = estimated_error(node, self._evaluator, found, self._monitor.memory.least_size)
+            error = self._estimate(found, self._monitor.memory.least_size)
             memory.checked = reading.round, reading.residual, error
         return record._replace(estimate=ErrorEstimate(*memory.checked))
 
@@ -129,21 +136,36 @@ class Stopping(ControlPart):
         match termination.reason_to_stop(record, self._criteria):
             case Reason.CONVERGED:
                 is_zero, is_bent = bool(seen.least_size), seen.saw_negative_curvature
-                return diagnosis.converged(node, point, self.reading, self._tol, is_zero, is_bent)
+                return diagnosis.converged(node, point, self.reading, self.tol, is_zero, is_bent)
             case Reason.NO_SADDLE_POINT:
                 return diagnosis.settled_elsewhere(fault)
             case Reason.BLOWN_UP:
                 return Stop("diverged", diagnosis.likely_cause(node, node.start, self._evaluator.failed_at))
             case Reason.TOO_SLOW:
                 return diagnosis.too_slow(self._limit, advice)
+            case Reason.UNBOUNDED if record.course:
+                cause = diagnosis.unbounded(node.blocks[record.course.side])
+                return Stop("diverged", diagnosis.saddle_fault(node, point) or cause)
+            case Reason.UNATTAINED if record.course:
+                return Stop("diverged", diagnosis.unattained(node.blocks[record.course.side]))
+            case Reason.AT_ROUNDING:
+                return diagnosis.stalled_by_rounding(node)._replace(at_rounding=False)  # The tolerance holds.
+            case Reason.STALLED:
+                return diagnosis.stalled(diagnosis.likely_cause(node, point, self._evaluator.failed_at))
         return None
+
+    def _least_block_size(self, point: np.ndarray) -> float:
+        """In the units, and the same on every rank."""
+        units = self._evaluator.units
+        whitened = units.of_point(point)
+        return float(self._node.world.min(min(norm(whitened[span]) for span in units.spans)))
 
     def _allow_for_zero(self) -> None:
         """No error can be small beside an answer of 0. So near that, try the origin itself."""
         node, memory, found = self._node, self.memory, self._monitor.observation()
         stats, origin = found.stats, np.zeros(node.problem.size)
         scale = max(memory.first_size, stats.forces)
-        if memory.origin_tested or not self._tol or not stats.size <= math.sqrt(self._tol) * scale:
+        if memory.origin_tested or not self.tol or not stats.size <= math.sqrt(self.tol) * scale:
             return
         memory.origin_tested = True
         there = self._evaluator.observe(origin).stats if stats.size else stats

@@ -6,7 +6,15 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
-from decsp_mpi.control.parameters import CONFIRMING_FACTOR, ROUNDS_BEFORE_GIVING_UP, STALE_FALL
+from decsp_mpi.control.parameters import (
+    CONFIRMING_FACTOR,
+    MOST_DRIFTS,
+    ROUNDS_BEFORE_GIVING_UP,
+    SETTLING,
+    STALE_FALL,
+    STALLING,
+    UNBOUNDED_GROWTH,
+)
 
 
 class Reason(Enum):
@@ -14,6 +22,10 @@ class Reason(Enum):
     NO_SADDLE_POINT = auto()
     BLOWN_UP = auto()
     TOO_SLOW = auto()
+    UNBOUNDED = auto()
+    UNATTAINED = auto()
+    AT_ROUNDING = auto()
+    STALLED = auto()
 
 
 class Criteria(NamedTuple):
@@ -21,6 +33,7 @@ class Criteria(NamedTuple):
     most_growth: float = math.inf
     most_forecast: float = math.inf  # rounds
     may_recover: bool = False  # whether a safeguard sees to a run that blows up
+    precision: float = 0.0  # of the gradients
 
 
 class Residuals(NamedTuple):
@@ -53,6 +66,15 @@ class ErrorEstimate(NamedTuple):
     error: float = 0.0
 
 
+class Course(NamedTuple):
+    """Of a run that keeps milestones, which are the iterates at which its residual had fallen tenfold."""
+
+    milestone: int = 0  # the round of the last one
+    growth: float = 1.0  # of x or of y since then
+    drifts: int = 0  # milestones in a row that lay further and further out
+    side: int = 0  # the one that has grown
+
+
 class Record(NamedTuple):
     """All that is judged. It is the same on every rank."""
 
@@ -68,15 +90,26 @@ class Record(NamedTuple):
     at_rounding: bool = False
     is_convex_concave: bool = True  # around the point, until that has been tested
     is_badly_scaled: bool = True  # likewise
+    course: Course | None = None
 
 
 def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
     now = record.residuals.round
     if _has_blown_up(record, criteria) and (record.is_final or not (criteria.may_recover and now)):
         return Reason.BLOWN_UP
+    if (course := record.course) and (course.growth > UNBOUNDED_GROWTH or course.drifts >= MOST_DRIFTS):
+        return Reason.UNBOUNDED if course.growth > UNBOUNDED_GROWTH else Reason.UNATTAINED
     is_accurate = record.residuals.with_estimate(record.estimate).error <= math.sqrt(criteria.tol)
     if is_within(record, criteria) and (is_accurate or _meets_kkt_conditions(record, criteria)):
         return Reason.CONVERGED if record.is_convex_concave else Reason.NO_SADDLE_POINT
+    if (
+        course
+        and criteria.tol
+        and has_settled(now, course.milestone, record.residuals.residual, criteria.precision)
+    ):
+        return Reason.AT_ROUNDING
+    if course and criteria.tol and now > STALLING[0] * course.milestone + STALLING[1]:
+        return Reason.STALLED
     is_slow = now >= ROUNDS_BEFORE_GIVING_UP and record.forecast >= criteria.most_forecast < math.inf
     return Reason.TOO_SLOW if is_slow and record.is_badly_scaled and not record.is_final else None
 
@@ -86,6 +119,11 @@ def is_within(record: Record, criteria: Criteria) -> bool:
     judged = record.residuals._replace(error=0) if record.is_flat else record.residuals
     is_small = record.at_rounding or judged.factor_left(criteria.tol) <= 1
     return is_small and not _has_blown_up(record, criteria)
+
+
+def has_settled(now: int, milestone: int, residual: float, precision: float) -> bool:
+    """Whether a residual so small that it may be rounding, or an inexact prox's error, has ceased to fall."""
+    return now > SETTLING[0] * milestone + SETTLING[1] and residual <= math.sqrt(precision)
 
 
 def needs_error_estimate(record: Record, criteria: Criteria) -> bool:

@@ -11,14 +11,14 @@ import numpy as np
 
 from decsp_mpi.control.parameters import FORCES_IN_SIZE, NOT_CONVEX_ALIGNMENT
 from decsp_mpi.control.part import ControlPart, Memory, Stop
-from decsp_mpi.control.statistics import Evaluator, Observation
+from decsp_mpi.control.statistics import Observation, Reader, Statistics
 from decsp_mpi.control.termination import Residuals
-from decsp_mpi.methods.base import Method
-from decsp_mpi.methods.node import State
+from decsp_mpi.methods.node import Node, State
+from decsp_mpi.results.migration import with_hops
 from decsp_mpi.results.result import Result
 
 _BYTES = ("bytes", "control_bytes")
-COUNTS = ("round", "gradients", *_BYTES)
+COUNTS = ("round", "hops", "gradients", *_BYTES)
 COLUMNS = (*COUNTS, "seconds", "residual", "consensus", "compression_error", "distance")
 
 
@@ -31,16 +31,13 @@ class _Readings(Memory):
 
 
 class Monitor(ControlPart):
-    """Only the root has the trace's rows. Under `auto`, a reading does not move the evaluator's anchor."""
+    """Only the root has the trace's rows."""
 
     name = "monitor"
     memory: _Readings
 
-    def __init__(
-        self, method: Method, evaluator: Evaluator, has_reference: bool, seconds: Callable[[], float]
-    ) -> None:
-        self._method, self._node, self._evaluator, self._seconds = method, method.node, evaluator, seconds
-        self._has_reference, self.memory = has_reference, _Readings()
+    def __init__(self, node: Node, evaluator: Reader, seconds: Callable[[], float]) -> None:
+        self._node, self._evaluator, self._seconds, self.memory = node, evaluator, seconds, _Readings()
         self._rows: list[list[float]] = []
         self._latest: Observation | None = None
 
@@ -62,39 +59,39 @@ class Monitor(ControlPart):
         """Of the present state. It is taken once a round at most."""
         if self._latest is None or self.reading.round != self._node.exchange.rounds:
             self._node.world.meter.purpose = purpose
-            found = self._evaluator.observe(self._method.z)
-            if found.stats.is_finite and not self._node.adaptive:
-                self._evaluator.set_anchor(found.sample)
-            self.adopt(found)
+            self.adopt(found := self._evaluator.read())
             return found
         return self._latest
 
     def adopt(self, found: Observation) -> None:
         """Take another part's observation of the present state as the reading."""
-        stats, self._latest = found.stats, found
+        self._latest, self.memory.reading = found, tuple(self.relative(found.stats))
+        self.memory.saw_negative_curvature |= found.stats.alignment < NOT_CONVEX_ALIGNMENT
+
+    def relative(self, stats: Statistics) -> Residuals:
         size = max(stats.size, self.memory.least_size)
         scale = max(size, stats.residual, FORCES_IN_SIZE * stats.forces, 1e-300)
         slope = stats.slope if stats.slope < 1 else 1.0
         error = stats.residual / max(slope * size, stats.residual, 1e-300)
-        now = self._node.exchange.rounds
-        self.memory.reading = now, stats.residual / scale, stats.spread / scale, error
-        self.memory.saw_negative_curvature |= stats.alignment < NOT_CONVEX_ALIGNMENT
+        return Residuals(self._node.exchange.rounds, stats.residual / scale, stats.spread / scale, error)
 
     def pinned(self, average: np.ndarray) -> np.ndarray:
-        """Momentum averages iterates, which blurs exact zeros and bounds. A proximal gradient step restores
-        them, in place. Only the root can take it, after a reading of the present state."""
-        adaptable, found = self._method.as_adaptable(), self._latest
-        if adaptable and adaptable.coordinates.has_momentum and found and found.stats.is_finite:
-            free, held = self._evaluator.units.stepped(average, self._evaluator.mean_gradient(found.sample))
-            for span in (block.span for block in self._node.blocks):
-                if (free[span] != held[span]).any():
-                    average[span] = held[span]
-        return average
+        """The answer. Only the root can ask, after a reading of the present state."""
+        return self._evaluator.pinned(average, self._latest)
 
     def add_row(self, purpose: str = "monitor") -> None:
-        sums, now = self.observation(purpose).sums, self._node.exchange.rounds
+        self.append_row(self.observation(purpose).sums, self.reading.residual)
+
+    def append_row(self, sums: dict[str, float], residual: float) -> None:
+        """Only the root needs the figures."""
+        exchange, now = self._node.exchange, self._node.exchange.rounds
         if self._node.world.is_root and self.memory.row_round != now:
-            row = sums | {"round": now, "seconds": self._seconds(), "residual": self.reading.residual}
+            row = sums | {
+                "round": now,
+                "hops": exchange.hops,
+                "seconds": self._seconds(),
+                "residual": residual,
+            }
             self._rows.append([row[name] for name in COLUMNS])
         self.memory.row_round = now
 
@@ -107,7 +104,7 @@ class Monitor(ControlPart):
 
     def trace(self) -> dict[str, np.ndarray]:
         columns = dict(zip(COLUMNS, np.reshape(self._rows, (-1, len(COLUMNS))).T.copy(), strict=True))
-        if not self._has_reference:
+        if self._evaluator.reference is None:
             del columns["distance"]
         return columns | {name: columns[name].astype(np.int64) for name in COUNTS}
 
@@ -121,5 +118,5 @@ class Monitor(ControlPart):
         super().restore(rest)
 
     def continue_from(self, earlier: Result) -> None:
-        missing = np.zeros(earlier.trace["round"].size)
-        self._rows = np.transpose([earlier.trace.get(name, missing) for name in COLUMNS]).tolist()
+        trace, missing = with_hops(earlier.trace), np.zeros(earlier.trace["round"].size)
+        self._rows = np.transpose([trace.get(name, missing) for name in COLUMNS]).tolist()

@@ -38,7 +38,7 @@ class Probe:
     operator: BatchOperator
     precision: float
     hessians_at: Callable[[np.ndarray], Hessians | None] | None
-    patterns: dict[Block, np.ndarray]  # unit vectors without structure, from which estimates start
+    draw_patterns: Callable[[], dict[Block, np.ndarray]]
     metrics: Metrics
     point: np.ndarray
     value: np.ndarray | None  # of the operator there, if it is at hand
@@ -49,6 +49,15 @@ class Probe:
         self._matrices: dict[Block, np.ndarray] = {}
         self._travel: np.ndarray | None = None
         self.set_metrics(self.metrics)
+
+    @cached_property
+    def patterns(self) -> dict[Block, np.ndarray]:
+        """Unit vectors without structure, from which estimates start."""
+        return self.draw_patterns()
+
+    def known_diagonal(self, block: Block) -> np.ndarray | None:
+        """Of the Hessian, if the problem has a formula for it."""
+        return np.abs(self._hessians.diagonal(block.side)) if self._hessians else None
 
     def widen(self, travel: np.ndarray | None) -> None:
         """Measure over moves as long as this one, in each block where they stay inside the constraints."""
@@ -64,7 +73,11 @@ class Probe:
     def set_metrics(self, changed: Metrics) -> None:
         self.metrics = self.metrics | changed
         self._moves: dict[Block, float] = {}
-        self.sizes = {block: norm(own.whiten(self.point[block.span])) for block, own in self.metrics.items()}
+        vars(self).pop("sizes", None)
+
+    @cached_property
+    def sizes(self) -> dict[Block, float]:
+        return {block: norm(own.whiten(self.point[block.span])) for block, own in self.metrics.items()}
 
     def column(self, source: Block, u: np.ndarray) -> dict[Block, np.ndarray]:
         """The Jacobian times a direction of one block, as a vector for each block.
@@ -76,7 +89,9 @@ class Probe:
         move = max(self._width(source), self._move(source))
         least = min(self._move(source), usual_move(self.precision, self.sizes[source]))
         change = self._jacobian.product(direction, move, source.span)
-        while move > least and not move * norm(change) <= _KINK * norm(self._value):  # steep, not kinked
+        while move > least and not move * norm(change) <= _KINK * norm(
+            self.operator_value
+        ):  # steep, not kinked
             move = max(move / 8, least)
             change = self._jacobian.product(direction, move, source.span)
         change *= length
@@ -136,7 +151,7 @@ class Probe:
     def resolution(self, block: Block) -> float:
         """The least curvature that differences can tell from none."""
         steepest = max(self.signature()) * math.sqrt(self.point.size)
-        terms = norm(self._value) + steepest * norm(self.point)
+        terms = norm(self.operator_value) + steepest * norm(self.point)
         return 1e-6 * steepest + 30 * self.precision * terms / self._move(block)
 
     def along_step(self, block: Block, mean: np.ndarray, local: float, extra: float) -> float:
@@ -156,9 +171,9 @@ class Probe:
             excess = max(length / reach, norm(there - point) / plain_reach) if reach and plain_reach else 0
             if excess > 2:
                 growth = excess
-            elif (secant := norm(metric.pull((self._F(there) - self._value)[span])) / length) <= 1.2 * (
-                L + extra
-            ):
+            elif (
+                secant := norm(metric.pull((self._F(there) - self.operator_value)[span])) / length
+            ) <= 1.2 * (L + extra):
                 break
             else:
                 growth = min(max(math.sqrt(secant / (L + extra)), 1.5), 30) if math.isfinite(secant) else 30
@@ -177,10 +192,19 @@ class Probe:
         if self._hessians:
             own = np.abs(self._hessians.diagonal(block.side)) * self.metrics[block].scale ** 2
         else:
-            own = self._row_norms(block, block, rng)
+            own = self.row_norms(block, block, rng)
         if weight:
-            own = own + weight * self._row_norms(block, self._blocks.opposite(block), rng)
+            own = own + weight * self.row_norms(block, self._blocks.opposite(block), rng)
         return np.nan_to_num(own)
+
+    def row_norms(self, target: Block, source: Block, rng: np.random.Generator) -> np.ndarray:
+        """Of one block of the Jacobian. Random signs estimate those of a wide one."""
+        size = self.metrics[source].size
+        if size <= 2 * _RANDOM_SIGNS:
+            directions = np.eye(size)
+        else:
+            directions = rng.choice([-1.0, 1.0], (_RANDOM_SIGNS, size)) / math.sqrt(_RANDOM_SIGNS)
+        return np.sqrt(sum(self.column(source, u)[target] ** 2 for u in directions))
 
     def matrix(self, block: Block, weight: float) -> np.ndarray:
         """What a full metric should undo: the Hessian, and `weight` times (B B')^(1/2) for the coupling B."""
@@ -201,7 +225,7 @@ class Probe:
         It is in units where the curvature is 1. `mean` is the nodes' mean operator.
         """
         shift, lengths = 1e-7 * self.point * np.cos(np.arange(self.point.size) ** 2), []
-        bend = self._F(self.point + shift) + self._F(self.point - shift) - 2 * self._value
+        bend = self._F(self.point + shift) + self._F(self.point - shift) - 2 * self.operator_value
         for block, metric in self.metrics.items():
             root = math.sqrt(L := curvatures[block.side])
             lengths.append(norm(metric.pull(bend[block.span])) / root)
@@ -210,12 +234,12 @@ class Probe:
         return math.hypot(*lengths)
 
     @cached_property
-    def _value(self) -> np.ndarray:
+    def operator_value(self) -> np.ndarray:
         return self._F(self.point) if self.value is None else self.value
 
     @cached_property
     def _jacobian(self) -> Jacobian:
-        return Jacobian(self._F, self.point, self._value, self._blocks.project)
+        return Jacobian(self._F, self.point, self.operator_value, self._blocks.project)
 
     @cached_property
     def _hessians(self) -> Hessians | None:
@@ -230,14 +254,6 @@ class Probe:
         if block not in self._matrices and self._hessians:
             self._matrices[block] = self._hessians.matrix(block.side)
         return self._matrices[block]
-
-    def _row_norms(self, target: Block, source: Block, rng: np.random.Generator) -> np.ndarray:
-        size = self.metrics[source].size
-        if size <= 2 * _RANDOM_SIGNS:
-            directions = np.eye(size)
-        else:
-            directions = rng.choice([-1.0, 1.0], (_RANDOM_SIGNS, size)) / math.sqrt(_RANDOM_SIGNS)
-        return np.sqrt(sum(self.column(source, u)[target] ** 2 for u in directions))
 
     def _width(self, block: Block) -> float:
         return 0.0 if self._travel is None else norm(self.metrics[block].whiten(self._travel[block.span]))

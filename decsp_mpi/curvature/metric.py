@@ -102,17 +102,14 @@ class Metric:
             return v @ dense
         return v + (v @ self.basis.T * gains) @ self.basis if gains.size else v
 
-    def onto_ball(self, v: np.ndarray, radius: float, ridge: float) -> np.ndarray:
-        """(I + lam T T')^-1 v, with the lam that gives that norm. `ridge` is the step times an l2 weight."""
+    def onto_ball(self, v: np.ndarray, radius: float) -> np.ndarray:
+        """(I + lam T T')^-1 v, with the lam that gives that norm. The kernel does it for a diagonal T."""
         if len(self.inverse):
             axes, squares = self._axes
             return axes @ _shortened(
                 v @ axes, radius, lambda lam, w: w / (1 + lam * squares), squares.__mul__
             )
-        squares = self.scale**2 / (1 + ridge * self.scale**2)
-        if not self.gains.size:
-            return _shortened(v, radius, lambda lam, w: w / (1 + lam * squares), squares.__mul__)
-        rows, weights = self.basis * self.scale, (1 + self.gains) ** 2 - 1
+        squares, rows, weights = self.scale**2, self.basis * self.scale, (1 + self.gains) ** 2 - 1
 
         def solve(lam: float, w: np.ndarray) -> np.ndarray:
             divided = rows / (1 + lam * squares)  # Woodbury's identity

@@ -16,6 +16,7 @@ import numpy as np
 from decsp_mpi import __version__, kernels
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.node import Node
 from decsp_mpi.methods.requirements import method_name
 from decsp_mpi.network.launching.mpi_init import library_name
 from decsp_mpi.network.messages.collectives import World
@@ -64,7 +65,7 @@ def derived_config(method: Method) -> dict[str, Any]:
     graph = {name: getattr(node.graph, name) for name in ("name", "l2", "lmax")}
     return plain(
         {
-            "rule": "auto" if node.adaptive else node.settings.steps.replace("auto", "plain"),
+            "rule": _rule(node),
             "graph": graph,
             "codec": asdict(node.codec) | {"variance": node.variance},
             "curvature": asdict(node.curvature),
@@ -73,6 +74,12 @@ def derived_config(method: Method) -> dict[str, Any]:
             "mpi": library_name(),
         }
     )
+
+
+def _rule(node: Node) -> str:
+    if node.sums_along_tree:
+        return "line search"
+    return "auto" if node.adaptive else node.settings.steps.replace("auto", "plain")
 
 
 def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str], None]) -> None:

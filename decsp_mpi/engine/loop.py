@@ -89,7 +89,10 @@ class Loop:
         self._announced, world.meter.purpose = monitor.memory.row_round, "monitor"
         row = monitor.last_row if world.is_root else dict.fromkeys(COLUMNS, 0.0)
         self._history.note_row(row)
-        wish = self._callback.call(self._history.overall(row), monitor.observation().sample.point)
+        if not self._callback.is_given:
+            return stop
+        point = self._method.z if self._method.sums_along_tree else monitor.observation().sample.point
+        wish = self._callback.call(self._history.overall(row), point)
         return stop or wish
 
     def _step_until(self, last_round: int, clock: Clock) -> None:
@@ -102,6 +105,8 @@ class Loop:
                         raise RuntimeError("a method's step must take at least one round: see Node.link")
                     if Signals.caught or now() >= clock.alarm:
                         self._answer_alarm(clock)
+                    if self._method.needs_control:
+                        break
         except InputError as error:
             abort_job(self._world.group, error)  # The other ranks know nothing of it.
             raise

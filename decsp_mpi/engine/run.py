@@ -57,6 +57,7 @@ def run_once(job: Job) -> Result:
     world, problem, store, earlier, history = job.world, job.problem, job.store, job.earlier, job.history
     observer, is_first = job.speaker, not history.losses.ranks
     world.meter.bytes_sent.clear()
+    world.meter.hops = 0
     world.meter.purpose = "setup"
     with world.sharing_errors():
         method = method_class(job.method)

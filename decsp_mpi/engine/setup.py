@@ -73,11 +73,16 @@ def build_node(
     """A resumed run passes its `state`, since another CPU might round what it measured differently."""
     measured, given = (state["measured"], state.get("start")) if state else (None, None)
     world, whole = exchange.world, problem.variable_blocks(settings.steps)
-    blocks = _without_fixed_y(whole) if adaptive else whole
-    if adaptive:
-        world.keep_to(exchange.graph)
+    measures_itself = adaptive or method.sums_along_tree
+    blocks = _without_fixed_y(whole) if measures_itself else whole
+    if measures_itself:
+        world.keep_to(exchange.graph.branch)
     with world.sharing_errors():
         codec = describe_codec(blocks.sizes, **codec_options(settings))
+        if method.sums_along_tree and settings.bits == "auto":
+            codec = replace(
+                codec, label=f"bits that follow the need, {settings.coding} coding", assumed_bits=np.nan
+            )
         precision = require_usable(problem, world.rank)
         own_constants = problem.constants_under(settings.steps) if settings.needs_constants else None
         if settings.metric == "full" and max(blocks.sizes) > MOST_FULL:
@@ -94,10 +99,10 @@ def build_node(
         world.broadcast(start)
 
     rng = random_stream(settings, "batches", world.rank)
-    operator = problem.make_operator(rng)
+    operator = problem.make_whole_operator(rng) if method.sums_along_tree else problem.make_operator(rng)
     if measured is None:
-        if adaptive:
-            measured = _assumed(problem, settings, blocks)
+        if measures_itself:
+            measured = _assumed(problem, _variance(settings, blocks) if adaptive else 0.0)
         else:
             probe = problem.make_operator(random_stream(settings, "probe", world.rank), STREAM_SAMPLES)
             measured, operator.samples = calibrate(world, problem, settings, probe, start), probe.samples
@@ -115,7 +120,6 @@ def build_node(
         codec=codec if codec.delta_is_bound else replace(codec, delta=np.inf),
         variance=tuple(measured["variance"]),
         rng=rng,
-        shared_rng=random_stream(settings, "shared"),
         codec_rng=random_stream(settings, "codec", world.rank),
         operator=operator,
         exchange=exchange,
@@ -123,11 +127,13 @@ def build_node(
         adaptive=adaptive,
         precision=float(most[5]),
         moduli=tuple(measured["moduli"]),
+        sums_along_tree=method.sums_along_tree,
+        is_resumed=state is not None,
     )
     if adaptive and state is None and settings.sampling == "lipschitz":
         node.probabilities = problem.batch_probabilities(batch_curvatures(node, start)[Side.X])
     # Only now under the fixed rules: the order of the set-up's sums shows in the last bit of their steps.
-    world.keep_to(exchange.graph)
+    world.keep_to(exchange.graph.branch)
     return node
 
 
@@ -136,13 +142,16 @@ def _without_fixed_y(blocks: Blocks) -> Blocks:
     return Blocks([x, replace(y, span=slice(x.size, x.size))]) if y.prox.allows_only_zero else blocks
 
 
-def _assumed(problem: Problem, settings: Settings, blocks: Blocks) -> State:
+def _assumed(problem: Problem, variance: float) -> State:
     """For a run whose steps follow it, and which so measures the rest by itself. It needs no message."""
-    rng, count = random_stream(settings, "variance"), min(2000 // blocks.size + 1, 8)
-    codec = make_codec(blocks.sizes, rng, **codec_options(settings))
-    variance = max(measured_variance(codec, blocks.sizes, rng.normal(size=(count, blocks.size))))
     unit = {"Lx": 1.0, "Ly": 1.0, "Lxy": 0.0, "mu_x": 1.0, "mu_y": 1.0}
     return {"curvature": unit, "probabilities": problem.batch_probabilities(), "variance": (variance,) * 2}
+
+
+def _variance(settings: Settings, blocks: Blocks) -> float:
+    rng, count = random_stream(settings, "variance"), min(2000 // blocks.size + 1, 8)
+    codec = make_codec(blocks.sizes, rng, **codec_options(settings))
+    return max(measured_variance(codec, blocks.sizes, rng.normal(size=(count, blocks.size))))
 
 
 def _worst_constants(world: World, own: Constants) -> Constants:

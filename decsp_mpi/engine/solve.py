@@ -60,7 +60,7 @@ def solve(
     with enter("solve", comm, settings.hang_timeout if "hang_timeout" in options else 0.0) as world:
         observer = Terminal(world, quiet=False) if progress else Observer()
         with Store(world, settings) as store:
-            with Watchdog(world, settings.hang_timeout):
+            with Watchdog(world, settings.hang_timeout if settings.out is not None else 0.0):  # for the disk
                 with world.sharing_errors():
                     if refusal:
                         raise refusal

@@ -22,7 +22,7 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
     node, exchange, world, monitor = method.node, method.node.exchange, method.node.world, control.monitor
     world.meter.purpose = "saving"
     own_control = {f"{purpose}_bytes": world.meter.bytes_sent[purpose] for purpose in _PURPOSES}
-    own_control["gradients"] = control.evaluator.operator.samples + node.probe_samples
+    own_control["gradients"] = control.evaluator.samples + node.probe_samples
     nodes = list(world.collect((method.z, node.graph.peers, exchange.traffic(), own_control)))
     average = _average([one[0] for one in nodes]) if world.is_root and exchange.rounds else method.z.copy()
     world.broadcast(monitor.pinned(average) if world.is_root else average)
@@ -47,10 +47,11 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
     steering = sum(spent[f"{purpose}_bytes"].sum() for purpose in STEERING)
     summary: dict[str, Any] = {
         "method": config["method"],
+        "finished_by": config["method"],
         "stop_reason": stop.reason,
         "message": stop.message,
         "rounds": exchange.rounds,
-        **{name: trace[name][-1] for name in ("seconds", "gradients", "distance") if name in trace},
+        **{name: trace[name][-1] for name in ("hops", "seconds", "gradients", "distance") if name in trace},
         "retreats": 0,
         **{name: value for part in control.parts for name, value in part.summary_figures().items()},
         **quality,

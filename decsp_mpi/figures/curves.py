@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from decsp_mpi.figures.files import csv_text
-from decsp_mpi.results.plotting import X_COLUMNS, X_TITLES, total_bytes
+from decsp_mpi.results.migration import with_hops
+from decsp_mpi.results.plotting import USUAL_X, X_COLUMNS, total_bytes
 
 Trace = Mapping[str, np.ndarray]
 
@@ -51,9 +52,11 @@ def curve_of(label: str, method: str, traces: Sequence[Trace], y: str) -> Curve:
 
 
 def curves_csv(curves: Sequence[Curve], y: str) -> str:
-    rows: list[Sequence[object]] = [["curve", *X_TITLES, y, f"{y}_min", f"{y}_max", "runs"]]
+    """Hops come last, since a script may read the columns by their place."""
+    rows: list[Sequence[object]] = [["curve", *USUAL_X, y, f"{y}_min", f"{y}_max", "runs", "hops"]]
     for curve in curves:
-        columns = [*(curve.x[name] for name in X_TITLES), curve.median, curve.low, curve.high, curve.runs]
+        values = curve.median, curve.low, curve.high, curve.runs
+        columns = [*(curve.x[name] for name in USUAL_X), *values, curve.x["hops"]]
         for row in zip(*(column.tolist() for column in columns), strict=True):
             rows.append([curve.label, *(int(v) if abs(v) < 2**53 and v == int(v) else v for v in row)])
     return csv_text(rows)
@@ -64,7 +67,7 @@ def _finite_rows(trace: Trace, y: str) -> Trace:
     is_finite = np.isfinite(trace[y])
     is_unread = np.isnan(trace[y]) & np.isfinite(trace.get("distance", np.nan))
     kept = is_finite & np.logical_and.accumulate(is_finite | is_unread)
-    columns = {**trace, "bytes": total_bytes(trace)}
+    columns = {**with_hops(trace), "bytes": total_bytes(trace)}
     return {name: np.asarray(columns[name], dtype=float)[kept] for name in (*X_COLUMNS.values(), y)}
 
 

@@ -76,7 +76,7 @@ def draw(
     labels = [textwrap.fill(printable(curve.label), characters - 8) for curve in curves]
     columns = min(max(characters // (max(map(len, labels)) + 6), 1), 5, len(curves))
     legend_rows = -(-sum(label.count("\n") + 1 for label in labels) // columns)
-    shape = (2, 2) if len(x) == 4 else (1, len(x))
+    shape = (2, -(-len(x) // 2)) if len(x) > 3 else (1, len(x))
     height = 2.3 * shape[0] + 0.17 * legend_rows + 0.1
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
@@ -85,8 +85,10 @@ def draw(
         body = (0, (0.17 * legend_rows + 0.1) / figure.get_figheight(), 1, 1)
         figure.set_layout_engine("constrained", rect=(*body[:3], 1 - body[1]))
         panels = figure.subplots(*shape, sharey=True, squeeze=False)
-        for panel, name in zip(panels.flat, x, strict=True):
+        for panel, name in zip(panels.flat, x, strict=False):
             lines = _draw_panel(panel, curves, name, log_x, target)
+        for spare in panels.flat[len(x) :]:
+            spare.remove()
         for panel in panels[:, 0]:
             panel.set_ylabel(Y_TITLES[y])
         legend = figure.legend(lines, ["."] * len(lines), loc="lower center", ncols=columns, frameon=False)

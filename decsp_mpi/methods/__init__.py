@@ -22,6 +22,7 @@ METHODS = {
     "gteg": ("GT-EG", "baselines.gteg", "GTEG"),
     "optimal-vi": ("Optimal VI", "baselines.optimal_vi", "OptimalVI"),
     "dspawla": ("DSPAwLA", "baselines.dspawla", "DSPAwLA"),
+    "tree-qn": ("tree-qn", "tree_qn.method", "TreeQN"),
 }
 
 

@@ -11,6 +11,7 @@ from decsp_mpi.methods.node import Node, State
 
 if TYPE_CHECKING:
     from decsp_mpi.methods.gossip.control_interface import Adaptable, Steerable
+    from decsp_mpi.methods.tree_qn.control_interface import Summing
 
 
 class Method:
@@ -29,9 +30,11 @@ class Method:
     takes_streams: ClassVar[bool] = False
     takes_penalties: ClassVar[bool] = True  # False where the prox must be a projection
     can_adapt: ClassVar[bool] = False  # whether it offers `as_adaptable` under `--steps auto`
+    sums_along_tree: ClassVar[bool] = False  # whether it offers `as_summing`, and so chooses its own steps
     state_names: ClassVar[tuple[str, ...] | None] = None  # the attributes that a step changes, beside z
 
     rounds_per_step = 1  # the most that the next step takes, so that a run can keep within `rounds`
+    needs_control = False  # whether the control must see the last step. Not part of the public interface.
 
     def __init__(self, node: Node) -> None:
         self.node = node
@@ -55,6 +58,10 @@ class Method:
 
     def as_adaptable(self) -> Adaptable | None:
         """Likewise, in a run whose steps follow it."""
+        return None
+
+    def as_summing(self) -> Summing | None:
+        """Likewise, if its rounds give every node the mean operator."""
         return None
 
     def state(self) -> State:

@@ -44,7 +44,6 @@ class Node:
     codec: CodecFacts
     variance: Pair  # the codec's measured variance factor
     rng: np.random.Generator  # this node's own
-    shared_rng: np.random.Generator  # the same on every node, as long as all draw alike
     codec_rng: np.random.Generator
     operator: BatchOperator
     exchange: Exchange = field(repr=False)
@@ -52,6 +51,8 @@ class Node:
     adaptive: bool  # whether the steps follow the run. `curvature` is then the latest, in the present metric
     precision: float  # of the gradients
     moduli: Pair  # the mean of those that the nodes know, or 0
+    sums_along_tree: bool = False  # as its method declares
+    is_resumed: bool = False  # whether a checkpoint is about to restore its method
     probe_samples: int = 0  # the sample gradients spent on diagnosis
 
     @property
@@ -67,6 +68,11 @@ class Node:
         return self.world.rank
 
     @cached_property
+    def shared_rng(self) -> np.random.Generator:
+        """The same on every node, as long as all draw alike."""
+        return random_stream(self.settings, "shared")
+
+    @cached_property
     def patterns(self) -> dict[Block, np.ndarray]:
         rng = random_stream(self.settings, "patterns", self.rank)
         drawn = {block: rng.normal(size=block.size) for block in self.blocks}
@@ -79,7 +85,7 @@ class Node:
         problem, metrics = self.problem, metrics or no_metrics(self.blocks)
         hessians_at = problem.hessians_at if problem.knows_hessians else None
         operator, value = self.fixed_operator("probe"), None if problem.sampler else value
-        return Probe(operator, self.precision, hessians_at, self.patterns, metrics, point, value)
+        return Probe(operator, self.precision, hessians_at, lambda: self.patterns, metrics, point, value)
 
     def fixed_operator(self, purpose: str) -> BatchOperator:
         """One that no round uses. For a stream it keeps a few samples, which depend on the round."""
@@ -123,6 +129,7 @@ class Node:
             "streams": {name: getattr(self, name).bit_generator.state for name in _STREAMS},
             "gradients": [self.operator.samples, self.probe_samples, self.operator.failed_at],
             "control_bytes": dict(self.world.meter.bytes_sent),
+            "hops": [self.exchange.extra_hops, self.world.meter.hops],
         }
 
     def restore(self, state: State) -> None:
@@ -132,6 +139,7 @@ class Node:
             getattr(self, name).bit_generator.state = state["streams"][name]
         self.operator.samples, self.probe_samples, self.operator.failed_at = state["gradients"]
         self.world.meter.bytes_sent = Counter(state["control_bytes"])
+        self.exchange.extra_hops, self.world.meter.hops = state["hops"]
 
 
 def random_stream(settings: Settings, purpose: str, rank: int = -1) -> np.random.Generator:

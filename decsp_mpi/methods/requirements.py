@@ -15,6 +15,8 @@ from decsp_mpi.problems.base import Problem
 from decsp_mpi.prox import Prox
 from decsp_mpi.settings import TUNABLE, Settings
 
+_FOR_GOSSIP = ("steps", "metric", "momentum", "compressor")  # A line search and a sum have no use for them.
+
 
 def method_class(method: Any) -> type[Method]:
     if isinstance(method, str):
@@ -36,7 +38,7 @@ def _untouched(field: str) -> list[Any]:
 def settings_for(method: type[Method], problem: Problem, settings: Settings) -> Settings:
     """The settings with the method's defaults, once it is clear that the method can do what is asked."""
     name = method_name(method)
-    for field in declared(Settings, TUNABLE):
+    for field in (*declared(Settings, TUNABLE), *(_FOR_GOSSIP if method.sums_along_tree else ())):
         if field not in method.tunables and getattr(settings, field) not in _untouched(field):
             raise InputError(f"{name} has no use for {flag(field)}; leave it out")
     for unknown in settings.parameters.keys() - method.default_parameters.keys():

@@ -165,6 +165,10 @@ class Problem:
             lambda x, y, j: gradient(x, y, kept[j]), self.dim_x, self.dim_y, sizes.repeat(samples)
         )
 
+    def make_whole_operator(self, rng: np.random.Generator) -> BatchOperator:
+        """For a method that takes only the mean of the batches."""
+        return self.make_operator(rng)
+
     def _flat_gradient(self) -> Gradient:
         gradient, (of_x, of_y) = self.gradient, self._shapes
         if of_x.is_vector and of_y.is_vector:

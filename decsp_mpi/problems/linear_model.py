@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, cast
@@ -13,7 +14,7 @@ from decsp_mpi import kernels
 from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, row_slice, squared_row_norms
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.errors import InputError
-from decsp_mpi.kernels.interface import BatchedRows
+from decsp_mpi.kernels.interface import BatchedRows, BatchOperator
 from decsp_mpi.options import flag
 from decsp_mpi.problems.base import Mean, Problem, require_count
 from decsp_mpi.problems.built_in import BuiltInProblem, require_number
@@ -70,6 +71,12 @@ class LinearModel(BuiltInProblem):
 
     def _rebuilt(self, rank: int, nodes: int, data: Any) -> Problem:
         return cast(Any, type(self))(data, batches=self.batches, **self._parameters)
+
+    def make_whole_operator(self, rng: np.random.Generator) -> BatchOperator:
+        """With one batch, since each costs several passes over x, which may be longer than all its rows."""
+        whole = copy(self)
+        whole._starts, whole._k = self._starts[[0, -1]], self._row_weight
+        return whole.make_operator(rng)
 
     def _kernel_batches(self) -> BatchedRows:
         return kernel_batches(self.data.features, self._starts)

@@ -22,6 +22,8 @@ def flat_operator(prox: Any, shape: Shape, name: str) -> ProxOperator | None:
     """For the flat form of a variable of that shape."""
     if prox is None:
         return None
+    if type(prox).__module__.startswith(f"{__package__}."):  # One of ours, and no subclass.
+        return prox.for_shape(shape)
     if isinstance(prox, Mapping):
         if not shape.parts or not prox.keys() <= shape.parts.keys():
             known = f"the keys {list(shape.parts)}" if shape.parts else "no keys"
@@ -107,13 +109,16 @@ class _ByKey(ProxOperator):
             (span, own.kernel(span.stop - span.start, metric and metric.diagonal(metric.scale[span])))
             for span, own in self._operators
         ]
+        return _joined(parts, size)
 
-        def apply(v: np.ndarray, step: float) -> np.ndarray:
-            for span, kernel in parts:
-                kernel.apply(v[span], step)
-            return v
-
-        return kernels.load().UserProx(size, apply)
+    def diagonal_kernel(self, steps: np.ndarray) -> tuple[np.ndarray, ProxKernel]:
+        if self._whole:
+            return self._whole.diagonal_kernel(steps)
+        allowed, parts = steps.copy(), []
+        for span, own in self._operators:
+            allowed[span], kernel = own.diagonal_kernel(steps[span])
+            parts.append((span, kernel))
+        return allowed, _joined(parts, steps.size)
 
     def tangent(self, direction: np.ndarray) -> np.ndarray:
         allowed = direction.copy()
@@ -129,3 +134,12 @@ class _ByKey(ProxOperator):
         parts = [(span, own.describe()) for span, own in self._operators]
         named = [f"{words} on entries {span.start} to {span.stop - 1}" for span, words in parts if words]
         return ("; ".join(named) or "none") if len(named) == len(parts) else None
+
+
+def _joined(parts: list[tuple[slice, ProxKernel]], size: int) -> ProxKernel:
+    def apply(v: np.ndarray, step: float) -> np.ndarray:
+        for span, kernel in parts:
+            kernel.apply(v[span], step)
+        return v
+
+    return kernels.load().UserProx(size, apply)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,15 +58,21 @@ class _Shrink(ProxOperator):
         return ElasticNet(self._l1, self._l2, within=box)
 
     def kernel(self, size: int, metric: Metric | None = None) -> ProxKernel:
+        if metric is None:
+            return kernels.load().Shrink(*self._terms(size))
+        onto_ball = metric.onto_ball if len(metric.basis) else None
+        return kernels.load().MetricShrink(*self._terms(size), metric.scale**2, onto_ball)
+
+    def diagonal_kernel(self, steps: np.ndarray) -> tuple[np.ndarray, ProxKernel]:
+        return steps, kernels.load().MetricShrink(*self._terms(steps.size), steps, None)
+
+    def _terms(self, size: int) -> tuple[int, float, float, Any, Any, float]:
         lower = upper = None
         if self._bounds is not None:
             if (count := self._bounds[0].size) not in (1, size):
                 raise InputError(f"the box has {count} bounds, but the vector has {size} entries")
             lower, upper = (np.full(size, bound.ravel()) for bound in self._bounds)
-        terms = size, self._l1, self._l2, lower, upper, self._radius
-        if metric is None:
-            return kernels.load().Shrink(*terms)
-        return kernels.load().MetricShrink(*terms, metric.scale**2, metric.onto_ball)
+        return size, self._l1, self._l2, lower, upper, self._radius
 
     def value(self, v: np.ndarray) -> float:
         return float(self._l1 * np.abs(v).sum() + self._l2 / 2 * np.vdot(v, v))

@@ -46,6 +46,11 @@ class ProxOperator:
         """Its in-place form."""
         return kernels.load().UserProx(size, self)
 
+    def diagonal_kernel(self, steps: np.ndarray) -> tuple[np.ndarray, ProxKernel]:
+        """The longest steps up to these that it can take, and a kernel that takes s times them."""
+        step = float(steps.min())
+        return np.full(steps.size, step), kernels.load().UserProx(steps.size, lambda v, s: self(v, s * step))
+
     def tangent(self, direction: np.ndarray) -> np.ndarray:
         """The component of a direction that its equality constraints allow."""
         return direction

@@ -2,11 +2,25 @@
 
 from __future__ import annotations
 
-from decsp_mpi.methods.node import State
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from decsp_mpi.methods.node import State
 
 
 def upgraded(state: State, version: int) -> State:
-    return _from_format_1(state) if version == 1 else state
+    if version == 1:
+        state = _from_format_1(state)
+    if version <= 2:
+        state["hops"] = [0, 0]
+    return state
+
+
+def with_hops(trace: Mapping[str, Any]) -> dict[str, Any]:
+    """Before format 3 the control's hops were not counted, so only one for each round is known."""
+    return {"hops": trace["round"], **trace}
 
 
 def _from_format_1(state: State) -> State:

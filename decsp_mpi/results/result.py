@@ -19,7 +19,7 @@ from decsp_mpi.results.plotting import plot_trace
 from decsp_mpi.results.text import printable
 from decsp_mpi.variables import Shape, Variable, flattened, mapped
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SHOWN_ENTRIES = 6
 _MOST_EXPANSION = 1100  # Deflate, which someone may have repacked a file with, cannot beat 1032 to 1.
 
@@ -80,7 +80,8 @@ class Result:
     ) -> Any:
         """Draw a column of the trace, on new matplotlib axes or on `ax`, and return those.
 
-        x is rounds, bits, gradients or seconds. y is residual, distance, consensus or compression_error.
+        x is rounds, hops, bits, gradients or seconds.
+        y is residual, distance, consensus or compression_error.
         """
         return plot_trace(self.trace, x, y, ax, self.method if label is None else label)
 

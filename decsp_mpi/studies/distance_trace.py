@@ -37,6 +37,7 @@ class DistanceTrace(ControlPart):
         self._method, self._node, self._reference = method, method.node, reference
         self._is_enough, self._monitor, self._at = is_enough, monitor, at
         self._rounds: list[int] = []
+        self._hops: list[int] = []
         self._seconds: list[float] = []
         self._own: list[list[float]] = []
         self._sums = np.zeros((0, len(_SUMMED)))
@@ -46,7 +47,11 @@ class DistanceTrace(ControlPart):
     @property
     def trace(self) -> Trace:
         """Only the root's is complete."""
-        columns = {"round": np.array(self._rounds), "seconds": np.array(self._seconds)}
+        columns = {
+            "round": np.array(self._rounds),
+            "hops": np.array(self._hops),
+            "seconds": np.array(self._seconds),
+        }
         columns |= dict(zip(_SUMMED, self._sums.T, strict=True))
         return columns | {name: columns[name].astype(np.int64) for name in COUNTS}
 
@@ -85,6 +90,7 @@ class DistanceTrace(ControlPart):
             control = node.world.meter.steering_bytes
             self._own.append([node.operator.samples, node.exchange.bytes_sent, control, *errors])
             self._rounds.append(now)
+            self._hops.append(node.exchange.hops)
             self._seconds.append(time.monotonic() - self._began)
         return now
 

@@ -11,6 +11,7 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.methods import METHODS
 from decsp_mpi.studies.runs import MODERATE, Series
 
+GOSSIP = tuple(name for name in METHODS if name != "tree-qn")  # whose steps a study can tune
 COMPRESSED = ("cdpsvrg", "crdpsg", "cdpssg")
 IN_THE_PAPER = ("cdpsvrg", "crdpsg", "dposg", "dmhsgd", "similarity")
 
@@ -19,10 +20,10 @@ _BOTH = ("cdpsvrg", "crdpsg")
 # The methods of each study, by their steps. Untuned steps, `auto`, never set one method against another.
 STUDIES: dict[str, dict[str, tuple[str, ...]]] = {
     "methods": {
-        "tuned": tuple(METHODS),
+        "tuned": GOSSIP,
         "default": ("cdpsvrg",),
         "auto": ("crdpsg", "dposg", "dmhsgd"),
-        "paper": tuple(METHODS),
+        "paper": GOSSIP,
     },
     "bits": {"auto": _BOTH, "paper": _BOTH},
     "compression-error": {"auto": _BOTH, "paper": _BOTH},
@@ -59,7 +60,7 @@ class Plan:
 
     name: str = o.option("", "all", o.TEXT, "the study")
     topologies: tuple[str, ...] = _study(("torus", "ring"), _NAMES, "each as for --topology (torus,ring)")
-    methods: tuple[str, ...] = _study(tuple(METHODS), _NAMES, "run only these")
+    methods: tuple[str, ...] = _study(GOSSIP, _NAMES, "run only these")
     steps: tuple[str, ...] = _study(STEPS, _NAMES, f"run only these of {', '.join(STEPS)}")
     nodes: int = _budget(20, 2, "MPI ranks")
     node_counts: tuple[int, ...] = o.option("budgets", (20, 56, 110, 210), _COUNTS, "of the nodes study")
@@ -76,7 +77,7 @@ class Plan:
             object.__setattr__(self, name, tuple(dict.fromkeys(getattr(self, name))))
         object.__setattr__(self, "node_counts", tuple(sorted(set(self.node_counts))))
         _require_among("the study", [self.name], (*STUDIES, "all"))
-        _require_among("--methods", self.methods, tuple(METHODS))
+        _require_among("--methods", self.methods, GOSSIP)
         _require_among("--steps", self.steps, STEPS)
         o.check_values(self)
         if not self.studies:

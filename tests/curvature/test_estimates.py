@@ -49,7 +49,9 @@ def probe(batch=None, **options):
     blocks = problem.variable_blocks()
     patterns = {block: np.arange(1, 1 + block.size) / block.size for block in blocks}
     operator = problem.make_operator(RNG)
-    return Probe(operator, DOUBLE, None, patterns, no_metrics(blocks), np.ones(7), None, batch), *blocks
+    return Probe(
+        operator, DOUBLE, None, lambda: patterns, no_metrics(blocks), np.ones(7), None, batch
+    ), *blocks
 
 
 @pytest.mark.parametrize(("batch", "factor"), [(None, 2), (2, 3)])

@@ -15,10 +15,21 @@ from pathlib import Path
 import numpy as np
 
 from decsp_mpi import Constants, Problem, solve
-from decsp_mpi.methods import METHODS
 from decsp_mpi.prox import Box
 
 RANKS = 4
+METHODS = (
+    "cdpsvrg",
+    "crdpsg",
+    "cdpssg",
+    "dposg",
+    "dmhsgd",
+    "similarity",
+    "extrastep",
+    "gteg",
+    "optimal-vi",
+    "dspawla",
+)
 SETTINGS = {"rounds": 400, "tol": 0, "init": "random", "seed": 5}
 CASES = {
     f"{name}-{rule}": (name, {"steps": rule}) for name in METHODS for rule in ("plain", "theory", "paper")

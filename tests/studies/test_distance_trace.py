@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import decsp_mpi
-from decsp_mpi.methods import METHODS
 from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.studies.plan import GOSSIP
 from decsp_mpi.studies.runner import Runner
 from decsp_mpi.studies.search_space import search_spaces
 
@@ -40,7 +40,7 @@ def test_a_row_is_what_an_unwatched_run_of_that_length_gives(comm, runner, rule)
         assert run.trace["distance"][row] == pytest.approx(np.sum((nodes - runner.reference) ** 2), rel=1e-9)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GOSSIP)
 def test_a_trial_of_any_form_is_the_run_that_its_options_give(runner, method):
     setup = runner.start_of(method, topology="ring").config["setup"]
     forms, ends = search_spaces(method, setup, runner.most_batches), []

@@ -18,13 +18,15 @@ from decsp_mpi.methods.base import Method
 from decsp_mpi.network.graphs.named import is_named
 from decsp_mpi.network.graphs.repair import metropolis_weights, surviving_edges
 from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.results.migration import with_hops
 from decsp_mpi.results.result import Result
 from decsp_mpi.settings import Settings
 
 Row = dict[str, float]
 
 _SUMS = ("gradients", "bytes", "control_bytes")  # over the nodes
-_TOTALS = ("round", "seconds", *_SUMS)
+_COMMON = ("round", "hops")  # to all nodes
+_TOTALS = (*_COMMON, "seconds", *_SUMS)
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,12 @@ class History:
         self._known_losses: list[int] = []  # those of the world's that `losses` accounts for
         self._peers: list[int] = []
         self._method: Method | None = None
-        self._at_last_row = self._since_last_row = dict.fromkeys(("round", *_SUMS), 0.0)
+        self._at_last_row = self._since_last_row = dict.fromkeys((*_COMMON, *_SUMS), 0.0)
         self._last_row_time = time.monotonic()
 
     def learn_losses(self, earlier: Result) -> None:
-        self.losses = Losses(**earlier.config.get("losses", {}))
+        losses = Losses(**earlier.config.get("losses", {}))
+        self.losses = replace(losses, totals=with_hops(losses.totals))
 
     def segment_settings(self, asked: Settings) -> Settings:
         """With the rounds that are left, and a graph that fits the survivors."""
@@ -69,8 +72,9 @@ class History:
         self._peers = [self._world.group.members[peer] for peer in method.node.graph.peers]
         if earlier is not None:
             self.has_resumed = True
-            columns = [column.tolist() for column in earlier.trace.values()]
-            self._rows = [dict(zip(earlier.trace, row, strict=True)) for row in zip(*columns, strict=True)]
+            trace = with_hops(earlier.trace)
+            columns = [column.tolist() for column in trace.values()]
+            self._rows = [dict(zip(trace, row, strict=True)) for row in zip(*columns, strict=True)]
         self._mark()
 
     def note_row(self, row: Row) -> None:
@@ -101,7 +105,8 @@ class History:
 
         since = self._since_last_row if own == latest else dict.fromkeys(self._since_last_row, 0.0)
         gained = dict(zip(_SUMS, world.sum([since[name] for name in _SUMS]).tolist(), strict=True))
-        gained |= {"round": float(world.max(since["round"])), "seconds": seconds}
+        gained |= dict(zip(_COMMON, world.max([since[name] for name in _COMMON]).tolist(), strict=True))
+        gained["seconds"] = seconds
         # A segment that had no row yet starts from the totals, and not from the row before them.
         before = rows[-1] if len(rows) > losses.rows else losses.totals
         totals = {name: before.get(name, 0) + gained[name] if rows else 0 for name in _TOTALS}
@@ -144,7 +149,7 @@ class History:
             for name, column in segment.trace.items()
         }
         rounds = summary["rounds"] = segment.rounds + int(losses.totals["round"])
-        summary |= {name: summary[name] + int(losses.totals[name]) for name in _SUMS}
+        summary |= {name: summary[name] + int(losses.totals[name]) for name in ("hops", *_SUMS)}
         summary["seconds"] += losses.totals["seconds"]
         summary["total_bytes"] = summary["bytes"] + summary["control_bytes"]
         summary["message"] = segment.message.replace(
@@ -171,6 +176,7 @@ class History:
         node = self._method.node
         return {
             "round": node.exchange.rounds,
+            "hops": node.exchange.hops,
             "gradients": node.operator.samples,
             "bytes": node.exchange.bytes_sent,
             "control_bytes": node.world.meter.steering_bytes,

@@ -10,6 +10,7 @@ __path__.extend(
     if os.path.isdir(folder := os.path.join(entry, *__name__.split("."))) and folder not in __path__
 )
 
+from decsp_mpi.kernels.compiled.changes import Changes, checksum
 from decsp_mpi.kernels.compiled.codec import EntropyCodec, FixedCodec, FloatCodec, RandomKCodec, TopKCodec
 from decsp_mpi.kernels.compiled.frame import Chart, Framed
 from decsp_mpi.kernels.compiled.iterate import Iterate
@@ -17,5 +18,6 @@ from decsp_mpi.kernels.compiled.libsvm import parse_libsvm
 from decsp_mpi.kernels.compiled.operators import Affine, Auc, Batches, Logistic, UserGradient
 from decsp_mpi.kernels.compiled.oracles import Sampled, VarianceReduced, Whole
 from decsp_mpi.kernels.compiled.proximal import MetricShrink, Proximal, Shrink, UserProx
+from decsp_mpi.kernels.compiled.quasi_newton import Lbfgs, inner, squared_norm
 from decsp_mpi.kernels.compiled.relay import Meter, Relay
 from decsp_mpi.kernels.compiled.table import split_table

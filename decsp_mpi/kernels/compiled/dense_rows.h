@@ -41,4 +41,13 @@ VECTORIZED static void add_dense_rows(double *restrict out, const double *A, con
     for (ptrdiff_t row = 0; row < rows; row++) add_multiple(out, c[row], A + row * n, n);
 }
 
+/* first += weight a, and second += weight a^2 */
+VECTORIZED static void add_moments(double *restrict first, double *restrict second, double weight,
+                                   const double *a, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        first[i] += weight * a[i];
+        second[i] += weight * a[i] * a[i];
+    }
+}
+
 #endif

@@ -20,6 +20,7 @@ cnp.import_array()
 cdef extern from "dense_rows.h":
     enum: ROWS
     void dense_times(double* scores, const double* A, const double* x, Py_ssize_t rows, Py_ssize_t n)
+    void add_moments(double* first, double* second, double weight, const double* a, Py_ssize_t n)
     void add_dense_rows(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
 
 # A gradient takes its rows in tiles: first all their scores, then their slopes, then their sum.
@@ -55,16 +56,13 @@ cdef class Batches:
         return np.asarray(scores)
 
     def moments(self, cnp.ndarray weights):
-        cdef Py_ssize_t row, entry, column, rows = self.starts[self.starts.shape[0] - 1]
+        cdef Py_ssize_t row, entry, rows = self.starts[self.starts.shape[0] - 1]
         cdef const double* weight = doubles(weights, rows)
         cdef double[:, ::1] sums = np.zeros((2, self.width))
         cdef double term
         for row in range(rows):
             if self.dense:
-                for column in range(self.width):
-                    term = weight[row] * self.values[row * self.width + column]
-                    sums[0, column] += term
-                    sums[1, column] += term * self.values[row * self.width + column]
+                add_moments(&sums[0, 0], &sums[1, 0], weight[row], &self.values[row * self.width], self.width)
                 continue
             for entry in range(self.indptr[row], self.indptr[row + 1]):
                 term = weight[row] * self.values[entry]

@@ -11,6 +11,8 @@ import numpy as np
 
 cnp.import_array()
 
+cdef int NEWTON_STEPS = 100
+
 
 cdef class Proximal:
     def __init__(self, size):
@@ -79,8 +81,31 @@ cdef class MetricShrink(Shrink):
             for i in range(size):
                 v[i] = clip(v[i], self.lower[i], self.upper[i])
         if self.radius < INFINITY and sqrt(dot(v, v, size)) > self.radius:
+            if self.onto_ball is None:
+                return self.shorten(v, s * self.l2)
             view = cnp.PyArray_SimpleNewFromData(1, &size, cnp.NPY_FLOAT64, v)
-            view[:] = self.onto_ball(view.copy(), self.radius, s * self.l2)
+            view[:] = self.onto_ball(view.copy(), self.radius)
+        return 0
+
+    cdef int shorten(self, double* v, double ridge) noexcept:
+        cdef Py_ssize_t i, _
+        cdef double lam = 0, square, bend, norm, share, u
+        for _ in range(NEWTON_STEPS if self.radius else 0):
+            square = bend = 0
+            for i in range(self.size):
+                share = 1 / (1 + (ridge + lam) * self.squares[i])
+                u = v[i] * (1 + ridge * self.squares[i]) * share
+                square += u * u
+                bend += u * u * self.squares[i] * share
+            norm = sqrt(square)
+            if not self.radius * (1 + 1e-14) < norm < INFINITY:
+                break
+            lam += (norm / self.radius - 1) * square / bend
+        for i in range(self.size):
+            v[i] *= (1 + ridge * self.squares[i]) / (1 + (ridge + lam) * self.squares[i])
+        share = self.radius / max(sqrt(dot(v, v, self.size)), self.radius, 1e-300)
+        for i in range(self.size):
+            v[i] *= share
         return 0
 
 

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from decsp_mpi.kernels.fallback.quasi_newton import inner
+
+NEWTON_STEPS = 100
+
 
 class Proximal:
     """The identity, and the base of the others."""
@@ -45,8 +49,8 @@ class Shrink(Proximal):
 
 
 class MetricShrink(Shrink):
-    """The same in a metric: coordinate j takes the step s * squares[j], and the metric knows its own way
-    `onto_ball(v, radius, s * l2)`."""
+    """The same in a metric: coordinate j takes the step s * squares[j], and one that is not
+    diagonal knows its own way `onto_ball(v, radius)`."""
 
     def __init__(
         self,
@@ -57,15 +61,25 @@ class MetricShrink(Shrink):
         upper: Any,
         radius: float,
         squares: np.ndarray,
-        onto_ball: Callable,
+        onto_ball: Callable | None,
     ) -> None:
         super().__init__(size, l1, l2, lower, upper, math.inf)
         self._ball, self._squares, self._onto_ball = radius, squares, onto_ball
 
     def apply(self, v: np.ndarray, s: Any) -> None:
         super().apply(v, s * self._squares)
-        if self._ball < math.inf and np.sqrt(v @ v) > self._ball:
-            v[:] = self._onto_ball(v.copy(), self._ball, s * self._l2)
+        if self._ball < math.inf and math.sqrt(inner(v, v)) > self._ball:
+            v[:] = self._onto_ball(v.copy(), self._ball) if self._onto_ball else self._shortened(v, s)
+
+    def _shortened(self, v: np.ndarray, s: float) -> np.ndarray:
+        """u = v / (1 + lam steps). Newton's method on 1 / |u|, which is concave in lam, rises to the root."""
+        steps, lam, u = self._squares / (1 + s * self._l2 * self._squares), 0.0, v
+        for _ in range(NEWTON_STEPS if self._ball else 0):
+            if not self._ball * (1 + 1e-14) < (norm := math.sqrt(inner(u, u))) < math.inf:
+                break
+            lam += (norm / self._ball - 1) * norm**2 / inner(u, u * steps / (1 + lam * steps))
+            u = v / (1 + lam * steps)
+        return u * (self._ball / max(math.sqrt(inner(u, u)), self._ball, 1e-300))
 
 
 class UserProx(Proximal):

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 _POLL_SECONDS = 0.001
+_PROMPT_SECONDS = 0.002  # in which ranks that are in step all come. A sleep would cost a short run more.
 _ROLL_CALL_TAG = 32749  # Any rare one that every MPI allows.
 ROLL_CALL_SECONDS = 1.0  # A rank that is waiting answers within a few polls.
 
@@ -46,7 +47,10 @@ def find_absent_ranks(mpi: ModuleType, comm: Any, is_overdue: Callable[[], bool]
     The roll call goes over the user's own communicator, so the job must then end.
     """
     meeting, message = _Meeting(mpi, comm, stays=True), mpi.Status()
+    prompt = time.monotonic() + _PROMPT_SECONDS
     while not meeting.is_complete():
+        if time.monotonic() < prompt:
+            continue
         if is_overdue() or (comm.Iprobe(tag=_ROLL_CALL_TAG, status=message) and not message.Get_count()):
             break
         time.sleep(_POLL_SECONDS)

@@ -24,8 +24,9 @@ def enter(call: str, comm: Intracomm | None, timeout: float = 0.0) -> World:
         mpi = start_mpi()
         comm = mpi.COMM_WORLD if comm is None else comm
         with absent_ranks.announcing_call(mpi, comm):
-            is_overdue = wait.is_overdue.is_set  # Under fault tolerance, an absent rank may be a dead one.
-            if not ulfm.is_on(mpi) and (absent := absent_ranks.find_absent_ranks(mpi, comm, is_overdue)):
+            if ulfm.is_on(mpi):  # An absent rank may then be a dead one.
+                wait.start_timing()
+            elif absent := absent_ranks.find_absent_ranks(mpi, comm, wait.is_overdue):
                 wait.end_job(", ".join(f"rank {rank}" for rank in absent[:20]))
             world = World(comm)
     if not world.group.lost:
@@ -35,22 +36,31 @@ def enter(call: str, comm: Intracomm | None, timeout: float = 0.0) -> World:
 
 
 class _Wait:
-    """A thread times it, since the start of MPI cannot be interrupted."""
+    """A thread times it, since the start of MPI cannot be interrupted. A short wait needs none."""
 
     def __init__(self, call: str, timeout: float) -> None:
         self._call, self._timeout, self._mpi = call, timeout, load_mpi()
-        self._is_over, self.is_overdue = threading.Event(), threading.Event()
+        self._is_over, self._is_overdue, self._is_timed = threading.Event(), False, False
         world = self._mpi.COMM_WORLD
         place: tuple[int, int] = (world.size, world.rank) if self._mpi.Is_initialized() else launched()
         self._size, self._rank = place
 
     def __enter__(self) -> _Wait:
-        if self._size > 1:
-            threading.Thread(target=self._watch, daemon=True).start()
+        if not self._mpi.Is_initialized():
+            self.start_timing()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._is_over.set()
+
+    def start_timing(self) -> None:
+        if self._size > 1 and not self._is_timed:
+            self._is_timed = True
+            threading.Thread(target=self._watch, daemon=True).start()
+
+    def is_overdue(self) -> bool:
+        self.start_timing()
+        return self._is_overdue
 
     def end_job(self, absent: str) -> NoReturn:
         self._say(f"has waited in vain for {absent} to call {self._call}, and hang_timeout ends the job")
@@ -63,7 +73,7 @@ class _Wait:
         while not self._is_over.wait(tick):
             waited += tick
             if 0 < self._timeout <= waited:
-                self.is_overdue.set()
+                self._is_overdue = True
                 # The main thread can name the absent ranks, unless it is held up inside MPI.
                 if not self._is_over.wait(3 * absent_ranks.ROLL_CALL_SECONDS):
                     self.end_job("the other ranks")

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,21 @@ from decsp_mpi.errors import InputError
 NAMED_GRAPHS = ("torus", "ring", "complete", "exponential")
 
 
+class Branch(NamedTuple):
+    """A node's place in a spanning tree with the root 0. `depth` is that of the whole tree."""
+
+    parent: int = -1
+    children: tuple[int, ...] = ()
+    depth: int = 0
+
+
 @dataclass(frozen=True)
 class Graph:
     """A node's distinct neighbours with their weights W_ij, and the facts about the whole graph.
 
     `l2` and `lmax` are the smallest positive and the largest eigenvalue of I - W; both are 1 for one node.
     `diameter` may be an upper bound. `sides` is set for a ring or a torus. `parent` and `children` are the
-    node's neighbours in a shallow spanning tree with the root 0, along which control traffic runs.
+    node's neighbours in a shallow spanning tree with the root 0 and that `depth`, along which sums run.
     """
 
     name: str
@@ -36,6 +45,11 @@ class Graph:
     parent: int = -1
     children: tuple[int, ...] = ()
     mean_degree: float = 0.0
+    depth: int = 0
+
+    @property
+    def branch(self) -> Branch:
+        return Branch(self.parent, self.children, self.depth)
 
     @property
     def rho(self) -> float:
@@ -50,27 +64,51 @@ def is_named(topology: str) -> bool:
 def named_graph(topology: str, nodes: int, rank: int) -> Graph:
     graph = _named_edges(topology, nodes, rank)
     graph = replace(graph, mean_degree=len(graph.peers))
-    return _with_tree(
-        graph, rank, partial(_toward_origin, graph.sides) if graph.sides else lambda i: i & (i - 1)
-    )
+    if graph.sides:
+        return _with_tree(graph, rank, partial(_toward_origin, graph.sides), graph.diameter)
+    return _with_tree(graph, rank, lambda i: i & (i - 1), binomial_depth(nodes))
+
+
+def binomial_depth(nodes: int) -> int:
+    """A rank is as far from the root as it has bits set."""
+    return nodes.bit_length() - 1
 
 
 def with_trees(graphs: list[Graph]) -> list[Graph]:
     """Every node's view of a connected graph, with a breadth-first tree."""
-    parents, queue = {0: 0}, [0]
-    for node in queue:
-        found = [peer for peer in graphs[node].peers if peer not in parents]
-        parents |= dict.fromkeys(found, node)
-        queue += found
-    degree = sum(len(graph.peers) for graph in graphs) / len(graphs)
+    parents = breadth_first_parents([graph.peers for graph in graphs])
+    degree, depth = sum(len(graph.peers) for graph in graphs) / len(graphs), _depth(parents)
     return [
-        _with_tree(replace(one, mean_degree=degree), i, parents.__getitem__) for i, one in enumerate(graphs)
+        _with_tree(replace(one, mean_degree=degree), i, parents.__getitem__, depth)
+        for i, one in enumerate(graphs)
     ]
 
 
-def _with_tree(graph: Graph, rank: int, parent_of: Callable[[int], int]) -> Graph:
+def breadth_first_parents(peers: Sequence[Sequence[int]]) -> dict[int, int]:
+    """Of the nodes that can be reached from 0, in the order in which they are."""
+    parents, queue = {0: -1}, [0]
+    for node in queue:
+        found = [peer for peer in peers[node] if peer not in parents]
+        parents |= dict.fromkeys(found, node)
+        queue += found
+    return parents
+
+
+def branch_of(rank: int, parents: Mapping[int, int]) -> Branch:
+    """In the tree of `breadth_first_parents`."""
+    return Branch(parents[rank], tuple(node for node in parents if parents[node] == rank), _depth(parents))
+
+
+def _depth(parents: Mapping[int, int]) -> int:
+    depth, node = 0, list(parents)[-1]
+    while node:
+        depth, node = depth + 1, parents[node]
+    return depth
+
+
+def _with_tree(graph: Graph, rank: int, parent_of: Callable[[int], int], depth: int) -> Graph:
     children = tuple(peer for peer in graph.peers if peer and parent_of(peer) == rank)
-    return replace(graph, parent=parent_of(rank) if rank else -1, children=children)
+    return replace(graph, parent=parent_of(rank) if rank else -1, children=children, depth=depth)
 
 
 def _toward_origin(sides: tuple[int, ...], rank: int) -> int:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.faults.abort import abort_job
 from decsp_mpi.network.faults.group import Group
-from decsp_mpi.network.graphs.named import Graph
+from decsp_mpi.network.graphs.named import Branch, binomial_depth
 from decsp_mpi.network.launching.mpi_init import start_mpi
 from decsp_mpi.network.messages.control_meter import ControlMeter
 
@@ -56,9 +56,14 @@ class World:
         strides = (1 << level for level in range(self.size.bit_length()))
         self.parent = self.rank - span
         self.children = [self.rank + s for s in strides if s < span and self.rank + s < self.size]
+        self.depth = binomial_depth(self.size)
 
-    def keep_to(self, graph: Graph) -> None:
-        self.parent, self.children = graph.parent, list(graph.children)
+    def keep_to(self, branch: Branch) -> None:
+        self.parent, self.children, self.depth = branch.parent, list(branch.children), branch.depth
+
+    def count_pass(self) -> None:
+        """Messages have gone once up the tree, or once down."""
+        self.meter.count_hops(self.depth)
 
     def reduce(self, values: ArrayLike, combine: np.ufunc = np.add) -> np.ndarray:
         """Every rank's float64 `values`, combined. Only the root's return value is complete."""
@@ -69,6 +74,7 @@ class World:
                 combine(total, part, out=total)
         if not self.is_root:
             self.send_array(total, self.parent)
+        self.count_pass()
         return total
 
     def broadcast(self, array: np.ndarray) -> np.ndarray:
@@ -77,6 +83,7 @@ class World:
             self.receive_into(array, self.parent)
         for child in reversed(self.children):
             self.send_array(array, child)
+        self.count_pass()
         return array
 
     def sum(self, values: ArrayLike) -> np.ndarray:
@@ -97,6 +104,7 @@ class World:
         byte[0] = any([flag, *(self.receive_into(byte, child)[0] for child in self.children)])
         if not self.is_root:
             self.send_array(byte, self.parent)
+        self.count_pass()
         return bool(self.broadcast(byte)[0])
 
     def barrier(self) -> None:
@@ -108,6 +116,7 @@ class World:
             value = self.receive(self.parent)
         for child in reversed(self.children):
             self.send(value, child)
+        self.count_pass()
         return value
 
     def merge(self, value: T, combine: Callable[[T, T], T]) -> T:
@@ -176,11 +185,21 @@ class World:
         self.meter.waiting_for = None
         return array
 
+    def receive_bytes(self, most: int, source: int) -> np.ndarray:
+        """A message of any length up to `most`. Beyond the LARGEST_MESSAGE, it must have just that length."""
+        if most > LARGEST_MESSAGE:
+            return self.receive_into(np.empty(most, np.uint8), source)
+        self.meter.waiting_for, inbox, status = source, np.empty(most, np.uint8), self.mpi.Status()
+        self.comm.Recv(inbox, source, 0, status)
+        self.meter.waiting_for, self.meter.transfers = None, self.meter.transfers + 1
+        return inbox[: status.count]
+
     def _fold(self, value: T, combine: Callable[[T, T], T]) -> T:
         for child in self.children:
             value = combine(value, self.receive(child))
         if not self.is_root:
             self.send(value, self.parent)
+        self.count_pass()
         return value
 
 

@@ -14,8 +14,12 @@ class ControlMeter:
     def __init__(self) -> None:
         self.bytes_sent: Counter[str] = Counter()  # by purpose
         self.purpose = "setup"  # of what is sent next
+        self.hops = 0  # messages that had to follow one another, for the purposes of STEERING
         self.transfers = 0
         self.waiting_for: int | None = None
+
+    def count_hops(self, hops: int) -> None:
+        self.hops += hops * (self.purpose in STEERING)
 
     @property
     def steering_bytes(self) -> int:

@@ -29,6 +29,8 @@ class Exchange:
         self.world, self.graph = world, graph
         self.meter = kernels.load().Meter()
         self.tally = np.zeros((3, len(graph.peers)), np.int64)  # what each edge has beyond the meter's counts
+        self.uses_every_edge = True  # in every round. If not, the `tally` counts all messages.
+        self.extra_hops = 0  # what the rounds have taken beyond one hop each
         self.strength, self._whole_gap = 1.0, graph.l2
         self._receives: list[Any] = []
         self.comm: Any
@@ -42,13 +44,18 @@ class Exchange:
         return self.meter.rounds
 
     @property
+    def hops(self) -> int:
+        """The messages that have had to follow one another, control included."""
+        return self.rounds + self.extra_hops + self.world.meter.hops
+
+    @property
     def bytes_sent(self) -> int:
-        return int(self.traffic()[0].sum())
+        return sum(self.tally[0].tolist()) + self.meter.bytes_per_edge * len(self.graph.peers)
 
     def traffic(self) -> np.ndarray:
         """The bytes, the coordinates and the messages that have gone along each edge."""
-        meter = self.meter
-        return self.tally + np.array([[meter.bytes_per_edge], [meter.coordinates_per_edge], [meter.rounds]])
+        meter, messages = self.meter, self.rounds * self.uses_every_edge
+        return self.tally + np.array([[meter.bytes_per_edge], [meter.coordinates_per_edge], [messages]])
 
     def weaken(self, strength: float) -> None:
         """Edges that fail leave only this share of the graph's spectral gap."""

@@ -1,10 +1,11 @@
-"""Sums along the tree in few bytes: vectors as single-precision changes, and matrices at a byte an entry."""
+"""Sums along the tree in few bytes. Rounds and readings differ only in their coding."""
 
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,56 @@ T = TypeVar("T")
 Function = Callable[[np.ndarray], np.ndarray]
 
 _LEVELS = 127
+_DOUBLE, _BITS = struct.Struct("<d"), struct.Struct("<Q")
+_SHORT_SHIFT = 47  # A short number keeps the exponent of a double, and five bits of its fraction.
+
+
+class Tree(Protocol):
+    """A node's edges in a spanning tree: the `World` for control traffic, or a `TreeLink` for rounds."""
+
+    @property
+    def is_root(self) -> bool: ...
+    @property
+    def parent(self) -> int: ...
+    @property
+    def children(self) -> list[int]: ...
+
+    def send_array(self, array: np.ndarray, destination: int) -> None: ...
+    def receive_bytes(self, most: int, source: int) -> np.ndarray: ...
+    def count_pass(self) -> None: ...
+
+
+class Coding(Protocol):
+    """Both ends of an edge hold an estimate of what it carries, and a message brings both up to date."""
+
+    capacity: int  # bytes
+
+    def pack(self, value: np.ndarray, held: np.ndarray) -> np.ndarray: ...
+    def unpack(self, message: np.ndarray, held: np.ndarray) -> None: ...
+
+
+def add_up(tree: Tree, vector: np.ndarray, held: np.ndarray, coding: Coding) -> np.ndarray:
+    """The sum over this node's subtree. Row 0 of `held` is for its parent, and the rest for its children."""
+    below: Any = None
+    for row, child in enumerate(tree.children, 1):
+        coding.unpack(tree.receive_bytes(coding.capacity, child), part := held[row])
+        below = part if below is None else below + part
+    subtree = vector if below is None else vector + below
+    if not tree.is_root:
+        tree.send_array(coding.pack(subtree, held[0]), tree.parent)
+    tree.count_pass()
+    return subtree
+
+
+def pass_down(tree: Tree, message: np.ndarray | None, capacity: int) -> np.ndarray:
+    """The bytes of the root's `message`, on every node."""
+    if not tree.is_root:
+        message = tree.receive_bytes(capacity, tree.parent)
+    assert message is not None
+    for child in reversed(tree.children):
+        tree.send_array(message, child)
+    tree.count_pass()
+    return message
 
 
 def total(world: World, vector: np.ndarray) -> np.ndarray:
@@ -28,27 +79,34 @@ def running_total(world: World, vector: np.ndarray, earlier: np.ndarray) -> np.n
     children's. So row 0 less the others is this node's share, and all shares add up to the root's row 0.
     """
     totals = earlier.copy()
-    for row, child in zip(totals[1:], world.children, strict=True):
-        row += _widened(world.receive_into(np.zeros(vector.size + 1, np.float32), child))
-    subtree = vector + totals[1:].sum(axis=0)
+    subtree = add_up(world, vector, totals, _SingleChanges(vector.size))
     if world.is_root:
         totals[0] = subtree
-    else:
-        message = _narrowed(subtree - totals[0])
-        world.send_array(_trimmed(message), world.parent)
-        totals[0] += _widened(message)
     return totals
 
 
 def spread(world: World, vector: np.ndarray) -> np.ndarray:
     """The root's vector, to seven digits in each entry, with the same bits on every rank."""
-    if world.is_root:
-        message = _narrowed(vector)
-    else:
-        message = world.receive_into(np.zeros(vector.size + 1, np.float32), world.parent)
-    for child in reversed(world.children):
-        world.send_array(_trimmed(message), child)
-    return _widened(message)
+    return _from_root(world, vector, _SingleChanges(vector.size))
+
+
+def mean_profile(world: World, vector: np.ndarray, evenness: float) -> np.ndarray:
+    """The mean of vectors with no negative entry, to a few percent, with the same bits on every rank.
+
+    A vector whose entries lie within the factor `evenness` of each other travels as its largest alone.
+    """
+    coding, held = _Profile(vector.size, evenness), np.zeros((1 + len(world.children), vector.size))
+    return _from_root(world, add_up(world, vector, held, coding) / world.size, coding)
+
+
+def to_short(size: float) -> int:
+    """A number of 0 or more in two bytes, to within 2%. NaN becomes infinite."""
+    bits = _BITS.unpack(_DOUBLE.pack(abs(size) if size == size else math.inf))[0]
+    return (bits + (1 << _SHORT_SHIFT - 1)) >> _SHORT_SHIFT
+
+
+def from_short(short: int) -> float:
+    return _DOUBLE.unpack(_BITS.pack(short << _SHORT_SHIFT))[0]
 
 
 def drive_from_root(world: World, plan: Callable[[Function], T], local: Function, size: int) -> T | None:
@@ -88,8 +146,55 @@ def mean_matrix(world: World, matrix: np.ndarray) -> np.ndarray:
     message = _packed(matrix, lower)
     if not world.is_root:
         world.send_array(message, world.parent)
+    world.count_pass()
     half = _unpacked(world.broadcast(message), lower) / world.size
     return half + np.tril(half, -1).T
+
+
+class _SingleChanges:
+    """The change, in single precision, without its last zeros, such as those of a fixed y."""
+
+    def __init__(self, size: int) -> None:
+        self.capacity = 4 * (size + 1)
+
+    def pack(self, value: np.ndarray, held: np.ndarray) -> np.ndarray:
+        message = _narrowed(value - held)
+        held += _widened(message)
+        if not message[-1] and message.nbytes <= LARGEST_MESSAGE:
+            message = message[: message.size - np.argmax(message[::-1] != 0)]
+        return message.view(np.uint8)
+
+    def unpack(self, message: np.ndarray, held: np.ndarray) -> None:
+        change = _widened(message.view(np.float32))
+        held[: change.size] += change
+
+
+class _Profile:
+    """Each entry as in `to_short`, or one for all."""
+
+    def __init__(self, size: int, evenness: float) -> None:
+        self.capacity, self._evenness = 2 * size, evenness
+
+    def pack(self, value: np.ndarray, held: np.ndarray) -> np.ndarray:
+        if (largest := float(value.max())) <= self._evenness * value.min():
+            shorts = np.array([to_short(largest)])
+        else:
+            shorts = (
+                np.fmin(np.abs(value), math.inf).view(np.uint64) + (1 << _SHORT_SHIFT - 1)
+            ) >> _SHORT_SHIFT
+        self.unpack(message := shorts.astype(np.uint16).view(np.uint8), held)
+        return message
+
+    def unpack(self, message: np.ndarray, held: np.ndarray) -> None:
+        held[:] = (message.view(np.uint16).astype(np.uint64) << _SHORT_SHIFT).view(np.float64)
+
+
+def _from_root(world: World, vector: np.ndarray, coding: Coding) -> np.ndarray:
+    delivered = np.zeros(vector.size)
+    message = pass_down(world, coding.pack(vector, delivered) if world.is_root else None, coding.capacity)
+    if not world.is_root:
+        coding.unpack(message, delivered)
+    return delivered
 
 
 def _narrowed(vector: np.ndarray) -> np.ndarray:
@@ -102,13 +207,6 @@ def _narrowed(vector: np.ndarray) -> np.ndarray:
 
 def _widened(message: np.ndarray) -> np.ndarray:
     return np.ldexp(message[1:].astype(np.float64), int(message[0]))
-
-
-def _trimmed(message: np.ndarray) -> np.ndarray:
-    """Without its last zeros, such as those of a fixed y. The receiver's buffer starts as zeros."""
-    if message[-1] or message.nbytes > LARGEST_MESSAGE:
-        return message
-    return message[: message.size - np.argmax(message[::-1] != 0)]
 
 
 def _packed(matrix: np.ndarray, lower: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Generated problems with known answers, which the solver sees only through their gradients.
 
-The whole suite:  mpirun -n 4 python -m tests.control.adaptive.generated [FIRST LAST [STRIDE]]
+The whole suite:  mpirun -n 4 python -m tests.control.adaptive.generated [METHOD] [FIRST LAST [STRIDE]]
 """
 
 import sys
@@ -194,7 +194,8 @@ def solve_case(c, comm, **options):
     """The result, and the largest relative error of x and of y: of the answer, and on any node."""
     problem, solution = (quadratic if c.family == "quadratic" else constructed)(c, comm.rank, comm.size)
     with np.errstate(all="ignore"):
-        result = decsp_mpi.solve(problem, comm=comm, bits=c.bits, topology=c.topology, seed=c.seed, **options)
+        bits = {} if options.get("method") == "tree-qn" else {"bits": c.bits}
+        result = decsp_mpi.solve(problem, comm=comm, topology=c.topology, seed=c.seed, **bits | options)
     errors = None
     if comm.rank == 0:
         errors = [
@@ -217,13 +218,13 @@ def fault(result, error, worst):
     return "" if error <= 10 * stated else f"the error is {error:.1e}, and {stated:.1e} was stated"
 
 
-def main(first=0, last=CASES, stride=1):
+def main(first=0, last=CASES, stride=1, **options):
     from mpi4py.MPI import COMM_WORLD as comm
 
     say, faults = print if comm.rank == 0 else lambda *_, **__: None, []
     for c in map(case, range(first, last, stride)):
         began = time.monotonic()
-        result, error, worst = solve_case(c, comm)
+        result, error, worst = solve_case(c, comm, **options)
         faults.append(fault(result, error, worst))
         say(
             f"{'FAILED ' * bool(faults[-1])}{c}: {result.stop_reason} in {result.rounds} rounds, "
@@ -236,4 +237,5 @@ def main(first=0, last=CASES, stride=1):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    named = {"method": sys.argv.pop(1)} if sys.argv[1:] and not sys.argv[1].isdigit() else {}
+    sys.exit(main(*map(int, sys.argv[1:]), **named))

@@ -1,0 +1,40 @@
+"""From the options of a run to the kernel that packs a sum's changes, in as many bits as an error allows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from decsp_mpi import kernels
+from decsp_mpi.compression.options import make_codec
+from decsp_mpi.kernels.interface import ChangeKernel, Codec
+
+# With the sign: the fewest, those while no error is asked for, and the most. More would be spent on a step
+# that has gone far wrong.
+BITS = (3, 10, 16)
+BLOCK = 128  # coordinates with one scale, which then costs a quarter of a bit each
+_AS_GIVEN = (1, 1, 1)
+_KEPT_CODECS = 4  # for each part. One holds four vectors, and the need changes slowly.
+
+
+def make_changes(
+    sizes: Sequence[int], rng: np.random.Generator, bits: float | str, coding: str, block: int | None
+) -> tuple[ChangeKernel, int]:
+    """For parts of those sizes, and the most bytes of a message. `bits` is "auto", or as in `make_codec`."""
+    module, length = kernels.load(), block or BLOCK
+
+    @lru_cache(_KEPT_CODECS * len(sizes))
+    def codec(size: int, chosen: int) -> Codec:
+        if bits != "auto":
+            blocks = None if isinstance(bits, str) else length
+            return make_codec((size, 0), rng, bits=bits, coding=coding, block=blocks)
+        kind = module.EntropyCodec if coding == "entropy" else module.FixedCodec
+        return kind([(size, min(length, size), 2 ** (chosen - 1) - 1)], rng)
+
+    # No codec takes more than eight bytes for a coordinate, and four for a block.
+    longest = [8 * size + 4 * (size // length + 1) + 1 for size in sizes]
+    length_bytes = (max(longest).bit_length() + 7) // 8
+    changes = module.Changes(sizes, BITS if bits == "auto" else _AS_GIVEN, codec, length_bytes)
+    return changes, sum(longest) + len(sizes) * (1 + length_bytes)

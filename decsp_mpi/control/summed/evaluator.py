@@ -1,0 +1,189 @@
+"""A reading from what the last round has found. The root measures, and a few numbers travel."""
+
+from __future__ import annotations
+
+import math
+import struct
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.control.error_estimate import relative_error
+from decsp_mpi.control.part import ControlPart, Memory
+from decsp_mpi.control.statistics import Observation, Sample, Statistics
+from decsp_mpi.control.summed.milestones import Milestones
+from decsp_mpi.control.summed.units import DiagonalUnits
+from decsp_mpi.control.termination import Course, has_settled
+from decsp_mpi.curvature.krylov import norm
+from decsp_mpi.kernels.interface import evaluate
+from decsp_mpi.methods.node import Node, State
+from decsp_mpi.methods.tree_qn.control_interface import Sum, Summing
+from decsp_mpi.network.messages import tree_sum
+
+_REPLY = struct.Struct("<3d2fQfBB")  # three lengths, the least slope, the alignment, and the `Course`
+
+
+@dataclass
+class _Seen(Memory):
+    milestones: Any = field(default_factory=Milestones)
+    forces: float = 0.0  # at the last reading
+
+
+class RoundEvaluator(ControlPart):
+    name = "rounds"
+    memory: _Seen
+
+    def __init__(self, node: Node, method: Summing, z: np.ndarray, reference: np.ndarray | None) -> None:
+        self._node, self._method, self._world, self._z = node, method, node.world, z
+        self.reference, self.memory, self.course = reference, _Seen(), Course()
+        self.samples = 0  # Its one pass, at the origin, counts among the probes.
+        self.units: DiagonalUnits
+        self._known_slope = 0.0
+        if not node.is_resumed:
+            self._take_units()
+
+    @property
+    def failed_at(self) -> np.ndarray | None:
+        return self._node.operator.failed_at
+
+    @property
+    def units_are_fresh(self) -> bool:
+        """Whether they were measured near the iterate, or moduli make that needless. Ask the root."""
+        units, point = self.units, self._method.latest.point
+        moved = 0.0 if self._known_slope else units.size(point - self._method.scaled_at)
+        return moved <= limits.LONG_MOVE * units.size(point)
+
+    def follow_scaling(self) -> None:
+        """The method may have measured it again."""
+        if (old := self.units).curvatures is not self._method.curvatures:
+            self._take_units()
+            self.memory.milestones.convert(old, self.units)
+
+    def follow(self, found: Sum, tol: float, least_size: float) -> Statistics | None:
+        """The root calls this in each round. It gets statistics if the point may be within the tolerance."""
+        units, memory = self.units, self.memory
+        residual, size = self._lengths(found)
+        memory.milestones.note(self._node.exchange.rounds, found, residual, units)
+        # Most points are far from it. And any residual is small beside a step that has gone far astray.
+        if not residual <= tol * max(size, least_size, memory.forces):
+            return None
+        if size > 2 * max(units.size(self._method.latest.point), least_size):
+            return None
+        return self._statistics(residual, size, memory.forces, self._least_slope(residual, size))
+
+    def counts(self) -> tuple[dict[str, float], Statistics | None]:
+        """For a row of the trace that is no reading. Only the root gets them, so no node waits."""
+        self._world.meter.purpose, latest = "monitor", self._method.latest
+        sums = self._sums(latest, self._z)
+        if not self._world.is_root:
+            return sums, None
+        return sums, self._statistics(*self._lengths(latest), self.memory.forces, 1.0)
+
+    def read(self) -> Observation:
+        with np.errstate(all="ignore"):
+            found = self._observation(self._method.latest, self._z)
+        self.memory.forces = found.stats.forces
+        return found
+
+    def observe(self, z: np.ndarray) -> Observation:
+        """Of another point than the iterate. That takes a pass, and a sum."""
+        node, operator = self._node, self._node.fixed_operator("monitor")
+        with np.errstate(all="ignore"):
+            own = evaluate(operator, point := node.blocks.project(z))
+            node.probe_samples += operator.samples
+            own = own[: node.blocks.size]
+            mean = tree_sum.total(self._world, own) / self._world.size
+            found = self._observation(Sum(point[: own.size], own, mean, 0.0), point)
+        # The sum has travelled in single precision.
+        return found._replace(
+            stats=found.stats._replace(noise=limits.SINGLE_PRECISION_TOL * found.stats.forces)
+        )
+
+    def pinned(self, average: np.ndarray, found: Observation | None) -> np.ndarray:
+        average[:] = self._z  # The mean of equal numbers may round.
+        return average
+
+    def estimated_error(self, found: Observation, least_size: float) -> float:
+        """The largest that the milestones and the next step suggest. Every rank takes part."""
+        with np.errstate(all="ignore"):
+            error = self._error(found.stats, least_size) if self._world.is_root else 0.0
+        return float(self._world.broadcast(np.array([error], np.float32))[0])
+
+    def state(self) -> State:
+        return super().state() | {"milestones": dict(vars(self.memory.milestones))}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._take_units()
+        self.memory.milestones = Milestones(**self.memory.milestones)
+
+    def _take_units(self) -> None:
+        node, curvatures = self._node, self._method.curvatures
+        self.units = DiagonalUnits(node.blocks, curvatures)
+        self._known_slope = min(
+            node.moduli[block.side] / curvatures[block.span].max() for block in node.blocks.nonempty
+        )
+
+    def _error(self, stats: Statistics, least_size: float) -> float:
+        if not self.units_are_fresh:
+            return 1.0
+        units, point, memory = self.units, self._method.latest.point, self.memory
+        ways = [
+            limits.SECANT_MARGIN * way for way in memory.milestones.ways_left(point, stats.residual, units)
+        ]
+        slack = stats.noise + (stats.residual if ways else stats.residual / stats.slope)
+        ways.append(units.of_point(self._method.next_point - point))
+        return max(relative_error(units, point, way, slack, least_size) for way in ways)
+
+    def _observation(self, found: Sum, z: np.ndarray) -> Observation:
+        world, units, milestones = self._world, self.units, self.memory.milestones
+        sums = self._sums(found, z, forces=units.residual(found.point, found.own) ** 2)
+        reply = np.empty(_REPLY.size, np.uint8)
+        if world.is_root:
+            (residual, size), course = self._lengths(found), milestones.course(found.point, units)
+            lengths = residual, size, math.sqrt(sums["forces"] / world.size)
+            course = course._replace(growth=min(course.growth, 1e30), drifts=min(course.drifts, 255))
+            _REPLY.pack_into(
+                reply.data, 0, *lengths, self._least_slope(residual, size), milestones.alignment, *course
+            )
+        figures = _REPLY.unpack(world.broadcast(reply).data)
+        self.course = Course(*figures[5:])
+        return Observation(Sample(z.copy(), found.own, np.zeros(0)), self._statistics(*figures[:5]), sums)
+
+    def _sums(self, found: Sum, z: np.ndarray, **more: float) -> dict[str, float]:
+        """For the trace. All nodes stand at the same point."""
+        node, world = self._node, self._world
+        sent = {"bytes": node.exchange.bytes_sent, "control_bytes": world.meter.steering_bytes}
+        own = {"gradients": node.operator.samples, **sent, **more}
+        sums = dict(zip(own, world.reduce(list(own.values())).tolist(), strict=True))
+        distance = 0.0 if self.reference is None else world.size * norm(z - self.reference) ** 2
+        return sums | {"consensus": 0.0, "compression_error": found.noise, "distance": distance}
+
+    def _lengths(self, found: Sum) -> tuple[float, float]:
+        """Of the residual, with what the sum's error may hide, and of the point."""
+        units = self.units
+        return units.residual(found.point, found.mean) + math.sqrt(found.noise), units.size(found.point)
+
+    def _least_slope(self, residual: float, size: float) -> float:
+        """Of the residual on the way to the answer, as far as it must be allowed for.
+
+        What is left of the residual may lie along the flattest direction, which no step has shown yet. Once
+        it is down to rounding, none ever will.
+        """
+        precision, now = self._node.precision, self._node.exchange.rounds
+        is_rounding = residual <= limits.ROUNDING_MARGIN * precision * (size + self.memory.forces)
+        if is_rounding or has_settled(
+            now, self.memory.milestones.round, residual / (size or 1e-300), precision
+        ):
+            return 1.0
+        return max(self._known_slope, limits.FLATTEST_SLOPE)
+
+    def _statistics(
+        self, residual: float, size: float, forces: float, slope: float, alignment: float = math.nan
+    ) -> Statistics:
+        noise, unknown = self._node.precision * (size + forces), math.nan
+        return Statistics(
+            residual, 0.0, size, forces, noise, 0.0, unknown, unknown, slope, unknown, unknown, alignment
+        )

@@ -1,0 +1,46 @@
+"""The method of multipliers (Rockafellar 1976): a proximal term on the inner variables, and its updates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from decsp_mpi import kernels
+from decsp_mpi.methods.tree_qn import parameters as limits
+
+
+@dataclass
+class ProximalTerm:
+    """|y - centre|^2 / (2 sigma), in the norm of the scaling's weights. With it,
+
+        phi(x) = max over y of  f(x, y) - r(y) - |y - centre|^2 / (2 sigma)
+
+    is smooth. For a Lagrangian, phi is the augmented Lagrangian with the penalty sigma. Once x nearly
+    minimizes phi, the centre moves to the maximizer, which is a proximal-point step on the dual function.
+    """
+
+    centre: np.ndarray
+    weights: np.ndarray  # those of the scaling, over sigma
+    sigma: float = 1.0
+    last_residual: float = math.inf
+
+    def gradient(self, y: np.ndarray) -> np.ndarray:
+        return self.weights * (y - self.centre)
+
+    def is_due(self, y: np.ndarray, outer_gain: float) -> bool:
+        """Whether what is left to gain in x is small beside the move to y."""
+        return outer_gain <= limits.OUTER_SHARE * self._squared_move(y)
+
+    def update(self, y: np.ndarray, rounds: int) -> float:
+        """After a subproblem of that many rounds. Returns the factor by which sigma has grown."""
+        residual = math.sqrt(self._squared_move(y) / self.sigma)
+        is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual
+        factor = limits.PENALTY_GROWTH if is_slow and rounds <= limits.CHEAP_SUBPROBLEM else 1.0
+        self.centre, self.last_residual = y, residual
+        self.weights, self.sigma = self.weights / factor, self.sigma * factor
+        return factor
+
+    def _squared_move(self, y: np.ndarray) -> float:
+        return kernels.load().inner(y - self.centre, self.gradient(y))
