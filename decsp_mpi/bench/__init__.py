@@ -1,7 +1,8 @@
 """Benchmarks. Each module's `measure(options)` returns figures: ratios of medians from alternating runs."""
 
 BENCHMARKS = {
-    "race": "logistic regression against L-BFGS around an Allreduce, in time and in bytes",
+    "race": "against L-BFGS, extragradient and Anderson around an Allreduce, in time, bytes and hops",
+    "ring": "the race against L-BFGS on a ring of 56",
     "round": "a plain C-DPSVRG round against a bare exchange, and against the NumPy kernels",
     "callback": "a round on a NumPy gradient against its own calls plus a bare exchange",
     "startup": "a one-round job against importing NumPy and mpi4py",
@@ -11,5 +12,5 @@ BENCHMARKS = {
     "rows": "time and memory at 10^5 and 10^6 sparse rows",
     "columns": "time and memory as sparse data gets wider",
     "nodes": "a node's costs as the network grows, and the cost model",
-    "links": "compression on rate-limited links (needs root)",
+    "links": "compression, and the race against L-BFGS, on rate-limited links (needs root)",
 }

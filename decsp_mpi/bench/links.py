@@ -1,4 +1,4 @@
-"""Time to the same accuracy with 4 bits and with float64, on four hosts in a ring with limited links."""
+"""Four hosts in a ring with limited links: 4 bits against float64, and `tree-qn` against L-BFGS."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from functools import partial
 
 from decsp_mpi import RobustLogistic, load_data, solve
-from decsp_mpi.bench import model
+from decsp_mpi.bench import model, race
 from decsp_mpi.bench.harness import Figure, Options, brief, medians, on_ranks, ratio
 from decsp_mpi.bench.namespaces import namespace_hosts
 
@@ -14,6 +14,7 @@ _HOSTS = 4
 _DISTANCE = 1e-8
 _BITS: tuple[float | str, ...] = (4, "none")
 _solve = partial(solve, topology="ring", steps="plain")  # Each round then costs the same, as in the model.
+_RACE_RATES, _RACE_LAMS = (1e8, 1e9), (1e-2, 1e-3, 1e-4)
 _BURST_SECONDS = 20e-6  # A bucket of one frame cannot be served on time at high rates.
 
 
@@ -23,12 +24,21 @@ def measure(options: Options) -> list[Figure]:
         on_hosts = partial(on_ranks, _HOSTS, start=hosts.run_job)
         needs = on_hosts(_rounds_and_bytes, options)
         rounds = [count for count, _ in needs]
-        seconds = {}
+        seconds, figures = {}, []
         for rate in (*rates, math.inf):
             hosts.limit_rate(*((rate, round(rate / 8 * _BURST_SECONDS)) if rate < math.inf else (None,)))
             seconds[rate] = on_hosts(_time_runs, options, rounds)
+            if rate in _RACE_RATES:
+                races = [
+                    ["logistic", lam, "tree-qn", "L-BFGS"]
+                    for lam in _RACE_LAMS[: 1 if options.quick else None]
+                ]
+                outcomes = on_hosts(race.run_races, options, races, options.repeats, {"topology": "ring"})
+                figures += [
+                    race.figure(f"lam {lam:g} at {rate / 1e6:,.0f} Mbit/s, tree-qn / L-BFGS", outcome, "time")
+                    for lam, outcome in zip(_RACE_LAMS, outcomes, strict=False)
+                ]
 
-    figures = []
     for rate, (packed, plain) in seconds.items():
         expected = [
             count * model.round_seconds(unlimited / count, node_bytes, rate)

@@ -1,112 +1,117 @@
-"""Logistic regression against SciPy's L-BFGS around one Allreduce, to the same error.
+"""Our methods against rivals around one Allreduce, to the same error, in time, bytes and hops.
 
-Our time includes the set-up, and our bytes the control traffic. L-BFGS is stopped from outside once it is as
-near the answer, and each of its passes is charged 2 (m - 1) messages of d + 1 doubles.
+Our costs include the set-up and the control. A rival's tuning is free, and each of its passes is charged the
+cheapest Allreduce: 2 (m - 1) messages of doubles, up a binomial tree and down again.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from decsp_mpi import RobustLogistic, Shard, load_data, solve
-from decsp_mpi.bench import bare_exchange
+from decsp_mpi import AucMaximization, Problem, RobustLogistic, Shard, load_data, solve
+from decsp_mpi.bench import rivals
 from decsp_mpi.bench.harness import Figure, Options, brief, medians, on_ranks, seconds_of
-from decsp_mpi.data.matrix import Csr
+from decsp_mpi.network.graphs.named import binomial_depth
 from decsp_mpi.network.launching.mpirun import usable_cores
 from decsp_mpi.network.messages.collectives import World
 
+Outcome = dict[str, Any]  # for each cost, ours and theirs
+
 _TOL = 1e-6
+_MOST_PASSES = 3000  # of a min-max rival
+_PROBLEMS: dict[str, Callable[..., Problem]] = {
+    "logistic": partial(RobustLogistic, radius_x=math.inf, radius_y=0),
+    "robust": RobustLogistic,
+    "auc": AucMaximization,
+}
+_MIN_MAX_RIVALS = {"extragradient": rivals.Extragradient, "Anderson": rivals.Anderson}
+_SHOWN: dict[str, Callable[[float], str]] = {
+    "time": brief,
+    "bytes": lambda count: f"{count / 1e6:.3g} MB",
+    "hops": "{:,}".format,
+}
 
 
 def measure(options: Options) -> list[Figure]:
-    """Time is taken with a core for each rank, and bytes on `options.ranks`."""
+    """Time is taken with a core for each rank, and bytes and hops on `options.ranks`."""
+    lams = (1e-2,) if options.quick else (1e-2, 1e-3, 1e-4)
+    races = [["logistic", lam, method, "L-BFGS"] for method in ("tree-qn", "cdpsvrg") for lam in lams]
+    races += [[problem, 1e-3, "tree-qn", rival] for problem in ("robust", "auc") for rival in _MIN_MAX_RIVALS]
     cores = max(min(len(usable_cores()), options.ranks), 2)
+    timed = on_ranks(cores, run_races, options, races, options.repeats, {})
+    races = [[*race, outcome["tuning"]] for race, outcome in zip(races, timed, strict=True)]
+    counted = on_ranks(options.ranks, run_races, options, races, 0, {"coding": "entropy"})
     figures = []
-    for lam in (1e-2,) if options.quick else (1e-2, 1e-3, 1e-4):
-        timed, counted = (
-            on_ranks(ranks, _race, options, lam, coding)
-            for ranks, coding in ((cores, "fixed"), (options.ranks, "entropy"))
-        )
+    for (problem, lam, method, rival, _), on_cores, on_all in zip(races, timed, counted, strict=True):
+        title = f"{problem} {lam:g}, {method} / {rival}"
         figures += [
-            _figure(f"lam {lam:g}: time / L-BFGS's, {cores} ranks", timed, "seconds", brief),
-            _figure(f"lam {lam:g}: bytes / L-BFGS's, {options.ranks} ranks", counted, "bytes", _megabytes),
+            figure(title, on_cores, "time"),
+            *(figure(title, on_all, cost) for cost in ("bytes", "hops")),
         ]
     return figures
 
 
-def _figure(name: str, race: dict[str, Any], cost: str, show: Callable[[float], str]) -> Figure:
-    (ours, theirs), (rounds, passes) = race[cost], race["rounds"]
-    detail = f"{show(ours)} / {show(theirs)}; {rounds} rounds / {passes} passes, to {race['error']:.0e}"
-    return Figure(name, ours / theirs, detail)
+def figure(title: str, outcome: Outcome, cost: str) -> Figure:
+    (ours, theirs), (rounds, passes), show = outcome[cost], outcome["rounds"], _SHOWN[cost]
+    effort = f"{rounds} rounds / {passes} passes{'' if outcome['has_arrived'] else ', which were too few'}"
+    detail = f"{show(ours)} / {show(theirs)} on {outcome['ranks']} ranks; {effort}, to {outcome['error']:.0e}"
+    return Figure(f"{title}: {cost}", ours / theirs, detail)
 
 
-def _megabytes(count: float) -> str:
-    return f"{count / 1e6:.3g} MB"
-
-
-class _Reached(Exception):
-    pass
-
-
-class _Lbfgs:
-    def __init__(self, world: World, data: Shard, lam: float) -> None:
-        from scipy.sparse import csr_matrix
-
-        rows: Any = data.features
-        if isinstance(rows, Csr):
-            rows = csr_matrix((rows.values, rows.indices, rows.indptr), rows.shape)
-        self._rows, self._columns, self._labels = rows, rows.T, data.labels
-        self._share, self._lam, self._world = 1 / data.total_rows, lam, world
-        self.passes = 0
-
-    def run(self, is_near: Callable[[np.ndarray], bool]) -> None:
-        from scipy.optimize import minimize
-
-        def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if is_near(x):
-                raise _Reached
-            self.passes += 1
-            margins = self._labels * (self._rows @ x)
-            losses, sums = np.logaddexp(0, -margins), np.empty(x.size + 1)
-            sums[:-1], sums[-1] = self._columns @ (self._labels * np.expm1(-losses)), losses.sum()
-            bare_exchange.sum_in_place(self._world, sums)
-            return self._share * sums[-1] + self._lam / 2 * (x @ x), self._share * sums[:-1] + self._lam * x
-
-        self.passes, limits = 0, {"ftol": 0, "gtol": 0, "maxiter": 10**5, "maxfun": 10**5}
-        with suppress(_Reached):
-            minimize(
-                value_and_gradient, np.zeros(self._rows.shape[1]), jac=True, method="L-BFGS-B", options=limits
-            )
-
-
-def _race(options: Options, lam: float, coding: str) -> dict[str, Any]:
+def run_races(
+    options: Options, races: list[list[Any]], repeats: int, settings: dict[str, Any]
+) -> list[Outcome]:
+    """On the ranks. Each race names a problem, lam, our method, the rival, and that one's tuning if known."""
     data = load_data(options.data, positive=options.positive, scale=options.scale)
-
-    def ours(**settings: Any) -> Any:
-        return solve(RobustLogistic(data, lam=lam, radius_x=math.inf, radius_y=0), **settings)
-
-    answer, result = ours(tol=1e-12, bits="none").x, ours(tol=_TOL, coding=coding)
-    distance = float(np.linalg.norm(result.x - answer))
+    most = _MOST_PASSES // 100 if options.quick else _MOST_PASSES
     with World() as world:
-        rival = _Lbfgs(world, data, lam)
-        theirs = partial(rival.run, lambda x: bool(np.linalg.norm(x - answer) <= distance))
-        contestants = {
-            "ours": partial(seconds_of, partial(ours, tol=_TOL, coding=coding), 1, world),
-            "theirs": partial(seconds_of, theirs, 1, world),
-        }
-        seconds = medians(contestants, options.repeats if coding == "fixed" else 1)
-        return {
-            "seconds": list(seconds.values()),
-            "bytes": [
-                result.summary["total_bytes"],
-                rival.passes * 2 * (world.size - 1) * 8 * (answer.size + 1),
-            ],
-            "rounds": [result.rounds, rival.passes],
-            "error": distance / float(np.linalg.norm(answer)),
-        }
+        return [_race(world, data, repeats, settings, most, *race) for race in races]
+
+
+def _race(
+    world: World,
+    data: Shard,
+    repeats: int,
+    settings: dict[str, Any],
+    most: int,
+    kind: str,
+    lam: float,
+    method: str,
+    rival: str,
+    tuning: Any = None,
+) -> Outcome:
+    problem = partial(_PROBLEMS[kind], data, lam=lam)
+
+    def ours() -> Any:
+        return solve(problem(), method, tol=_TOL, **settings)
+
+    answer, result = solve(problem(), "tree-qn", tol=1e-12, bits="none").z, ours()
+    distance, latest = float(np.linalg.norm(result.z - answer)), [math.inf]
+
+    def is_near(z: np.ndarray) -> bool:
+        latest[0] = float(np.linalg.norm(z - answer[: z.size]))
+        return latest[0] <= distance
+
+    if rival in _MIN_MAX_RIVALS:
+        stepper, doubles = _MIN_MAX_RIVALS[rival](world, problem()), answer.size
+        tuning = rivals.Tuning(*tuning) if tuning else stepper.tuned(answer, is_near, most)
+        theirs = partial(stepper.run, tuning, is_near, most)
+    else:
+        theirs, doubles = partial(rivals.lbfgs(world, data, lam), is_near), result.x.size + 1
+    passes = theirs()
+    contestants = {run: partial(seconds_of, run, 1, world) for run in (ours, theirs)}
+    return {
+        "time": list(medians(contestants, repeats).values()) if repeats else None,
+        "bytes": [result.summary["total_bytes"], passes * 2 * (world.size - 1) * 8 * doubles],
+        "hops": [result.summary["hops"], passes * 2 * binomial_depth(world.size)],
+        "rounds": [result.rounds, passes],
+        "error": distance / float(np.linalg.norm(answer)),
+        "has_arrived": latest[0] <= distance,
+        "ranks": world.size,
+        "tuning": tuning,
+    }

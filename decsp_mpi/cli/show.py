@@ -40,7 +40,7 @@ def print_summary(result: Result, as_json: bool) -> None:
 def summary(result: Result) -> str:
     figures = result.summary
     seconds, gradients = duration(figures["seconds"]), figures["gradients"]
-    hops = f"{summary['hops']:,} hops and " if "hops" in summary else ""
+    hops = f"{figures['hops']:,} hops and " if "hops" in figures else ""
     rows = {"rounds": f"{result.rounds:,} in {seconds}, with {hops}{gradients:,} sample gradients"}
     if figures["objective"] is not None:
         rows["objective"] = number(figures["objective"], 10)

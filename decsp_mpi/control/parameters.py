@@ -24,9 +24,8 @@ LEAST_BLOCK_SHARE = 1e-8  # of the point's size. A smaller block cannot be told 
 MILESTONE_FALL, KEPT_MILESTONES = 10.0, 3  # So the secants span the last three digits of the residual.
 SECANT_MARGIN = 2.0  # The error falls more slowly than the residual, as the steep directions are settled.
 ROUNDING_MARGIN = 10.0  # roundings of the point and of the gradients, below which no residual falls
-UNBOUNDED_GROWTH = (
-    1e12  # with no milestone on the way. Soon after, rounding swallows the problem's constants.
-)
+BLURRED_RESIDUAL = 4.0  # times the sum's error, which the residual includes once
+UNBOUNDED_GROWTH = 1e12  # with no milestone on the way. Soon after, rounding swallows the constants.
 MOST_DRIFTS = 60  # milestones in a row, each further out. Soon after, the squared residual underflows.
 SETTLING, STALLING = (2, 200), (10, 5000)  # times the last milestone's round, and rounds more, with no other
 

@@ -13,7 +13,7 @@ from decsp_mpi.control.adaptive.unbounded_growth import GrowthCheck
 from decsp_mpi.control.error_estimate import estimated_error
 from decsp_mpi.control.fixed.guard import Guard
 from decsp_mpi.control.part import ControlPart, Stop
-from decsp_mpi.control.statistics import Evaluator, Reader
+from decsp_mpi.control.statistics import Evaluator, Evaluating
 from decsp_mpi.control.stopping import Stopping
 from decsp_mpi.control.summed.evaluator import RoundEvaluator
 from decsp_mpi.control.summed.review import Review
@@ -35,7 +35,7 @@ class Control:
         watcher: Watcher | None,
     ) -> None:
         self._exchange, self._seconds = method.node.exchange, seconds
-        self.evaluator: Reader
+        self.evaluator: Evaluating
         if summing := method.as_summing():
             self.parts = self._for_sums(method, summing, reference)
         else:

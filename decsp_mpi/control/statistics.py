@@ -54,6 +54,7 @@ class Observation(NamedTuple):
     sample: Sample
     stats: Statistics
     sums: dict[str, float]  # over the nodes, for the trace; only the root has them
+    is_blurred: bool = False  # whether the residual may be no more than a compressed sum's error
 
 
 class Coordinates(Protocol):
@@ -65,7 +66,7 @@ class Coordinates(Protocol):
     def to_point(self, w: np.ndarray) -> np.ndarray: ...
 
 
-class Reader(Protocol):
+class Evaluating(Protocol):
     """What the trace and the stopping rule ask of an evaluator. Every rank makes each call."""
 
     reference: np.ndarray | None

@@ -12,7 +12,7 @@ from decsp_mpi.control import diagnosis, termination
 from decsp_mpi.control.parameters import MOST_GROWTH, SINGLE_PRECISION_TOL
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import Progress, Schedule, forecast
-from decsp_mpi.control.statistics import Observation, Reader
+from decsp_mpi.control.statistics import Observation, Evaluating
 from decsp_mpi.control.termination import Criteria, ErrorEstimate, Reason, Record, Residuals
 from decsp_mpi.control.trace import Monitor
 from decsp_mpi.curvature.jacobian import DOUBLE
@@ -41,7 +41,7 @@ class Stopping(ControlPart):
     memory: _Progress
 
     def __init__(
-        self, method: Method, evaluator: Reader, monitor: Monitor, estimate: Estimator, guarded: bool
+        self, method: Method, evaluator: Evaluating, monitor: Monitor, estimate: Estimator, guarded: bool
     ) -> None:
         node = self._node = method.node
         self._evaluator, self._monitor, self.memory = evaluator, monitor, _Progress(0)
@@ -145,7 +145,8 @@ class Stopping(ControlPart):
                 return diagnosis.too_slow(self._limit, advice)
             case Reason.UNBOUNDED if record.course:
                 cause = diagnosis.unbounded(node.blocks[record.course.side])
-                return Stop("diverged", diagnosis.saddle_fault(node, point) or cause)
+                fault = diagnosis.saddle_fault(node, point) or diagnosis.saddle_fault(node, node.start)
+                return Stop("diverged", fault or cause)
             case Reason.UNATTAINED if record.course:
                 return Stop("diverged", diagnosis.unattained(node.blocks[record.course.side]))
             case Reason.AT_ROUNDING:
@@ -168,7 +169,7 @@ class Stopping(ControlPart):
         if memory.origin_tested or not self.tol or not stats.size <= math.sqrt(self.tol) * scale:
             return
         memory.origin_tested = True
-        there = self._evaluator.observe(origin).stats if stats.size else stats
+        there = self._evaluator.observe(origin).stats if stats.size or found.is_blurred else stats
         if there.size <= 1e-6 * stats.size + 1e-300 and there.residual <= 2 * there.noise:
             ones = norm(self._evaluator.units.of_point(np.ones(origin.size))) / math.sqrt(node.blocks.size)
             self._monitor.memory.least_size = float(node.world.broadcast(np.array(min(scale, ones) or ones)))

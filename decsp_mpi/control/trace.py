@@ -11,7 +11,7 @@ import numpy as np
 
 from decsp_mpi.control.parameters import FORCES_IN_SIZE, NOT_CONVEX_ALIGNMENT
 from decsp_mpi.control.part import ControlPart, Memory, Stop
-from decsp_mpi.control.statistics import Observation, Reader, Statistics
+from decsp_mpi.control.statistics import Observation, Evaluating, Statistics
 from decsp_mpi.control.termination import Residuals
 from decsp_mpi.methods.node import Node, State
 from decsp_mpi.results.migration import with_hops
@@ -36,7 +36,7 @@ class Monitor(ControlPart):
     name = "monitor"
     memory: _Readings
 
-    def __init__(self, node: Node, evaluator: Reader, seconds: Callable[[], float]) -> None:
+    def __init__(self, node: Node, evaluator: Evaluating, seconds: Callable[[], float]) -> None:
         self._node, self._evaluator, self._seconds, self.memory = node, evaluator, seconds, _Readings()
         self._rows: list[list[float]] = []
         self._latest: Observation | None = None

@@ -61,8 +61,8 @@ def run_once(job: Job) -> Result:
     world.meter.purpose = "setup"
     with world.sharing_errors():
         method = method_class(job.method)
-        adaptive = is_adaptive(method, job.settings, earlier)
         asked = settings_for(method, problem, job.settings)
+        adaptive = is_adaptive(method, job.settings, earlier)
         if adaptive:
             asked = with_blocks_if_wide(asked, problem)
         config = requested_config(world, problem, method, asked)

@@ -16,6 +16,7 @@ from decsp_mpi.prox import Prox
 from decsp_mpi.settings import TUNABLE, Settings
 
 _FOR_GOSSIP = ("steps", "metric", "momentum", "compressor")  # A line search and a sum have no use for them.
+_FEWEST_SUMMED_BITS = 2  # With fewer, a message may add more error than it removes.
 
 
 def method_class(method: Any) -> type[Method]:
@@ -41,6 +42,8 @@ def settings_for(method: type[Method], problem: Problem, settings: Settings) -> 
     for field in (*declared(Settings, TUNABLE), *(_FOR_GOSSIP if method.sums_along_tree else ())):
         if field not in method.tunables and getattr(settings, field) not in _untouched(field):
             raise InputError(f"{name} has no use for {flag(field)}; leave it out")
+    if method.sums_along_tree and isinstance(settings.bits, int | float) and settings.bits < _FEWEST_SUMMED_BITS:
+        raise InputError(f"{name} needs --bits {_FEWEST_SUMMED_BITS} or more; without --bits it chooses them")
     for unknown in settings.parameters.keys() - method.default_parameters.keys():
         known = ", ".join(method.default_parameters) or "none"
         raise InputError(f"{name} has no parameter {unknown!r}; it has {known}")

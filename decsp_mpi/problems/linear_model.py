@@ -74,9 +74,11 @@ class LinearModel(BuiltInProblem):
 
     def make_whole_operator(self, rng: np.random.Generator) -> BatchOperator:
         """With one batch, since each costs several passes over x, which may be longer than all its rows."""
-        whole = copy(self)
-        whole._starts, whole._k = self._starts[[0, -1]], self._row_weight
-        return whole.make_operator(rng)
+        return copy(self)._with_one_batch().make_operator(rng)
+
+    def _with_one_batch(self) -> LinearModel:
+        self._starts, self._k = self._starts[[0, -1]], self._row_weight
+        return self
 
     def _kernel_batches(self) -> BatchedRows:
         return kernel_batches(self.data.features, self._starts)

@@ -80,6 +80,6 @@ def test_a_compiler_that_assumes_fast_math_still_sees_nan(checkout, compiler, tm
 
 def test_a_binary_that_does_not_load_is_named(checkout, tmp_path):
     shutil.copytree(checkout / "decsp_mpi", tmp_path / "decsp_mpi")
-    (tmp_path / "decsp_mpi/kernels/compiled/codec.so").write_text("damaged")
+    (tmp_path / "decsp_mpi/kernels/compiled/changes.so").write_text("damaged")
     backend, reason, _ = ask(tmp_path)
-    assert backend == "numpy" and "codec.so" in reason
+    assert backend == "numpy" and "changes.so" in reason

@@ -22,7 +22,7 @@ from decsp_mpi.methods.node import Node, State
 from decsp_mpi.methods.tree_qn.control_interface import Sum, Summing
 from decsp_mpi.network.messages import tree_sum
 
-_REPLY = struct.Struct("<3d2fQfBB")  # three lengths, the least slope, the alignment, and the `Course`
+_REPLY = struct.Struct("<3d2f?QfBB")  # three lengths, the least slope, the alignment, a flag, the `Course`
 
 
 @dataclass
@@ -145,12 +145,12 @@ class RoundEvaluator(ControlPart):
             (residual, size), course = self._lengths(found), milestones.course(found.point, units)
             lengths = residual, size, math.sqrt(sums["forces"] / world.size)
             course = course._replace(growth=min(course.growth, 1e30), drifts=min(course.drifts, 255))
-            _REPLY.pack_into(
-                reply.data, 0, *lengths, self._least_slope(residual, size), milestones.alignment, *course
-            )
-        figures = _REPLY.unpack(world.broadcast(reply).data)
-        self.course = Course(*figures[5:])
-        return Observation(Sample(z.copy(), found.own, np.zeros(0)), self._statistics(*figures[:5]), sums)
+            is_blurred = residual <= limits.BLURRED_RESIDUAL * math.sqrt(found.noise)
+            figures = *lengths, self._least_slope(residual, size), milestones.alignment, is_blurred, *course
+            _REPLY.pack_into(reply.data, 0, *figures)
+        shared = _REPLY.unpack(world.broadcast(reply).data)
+        self.course, sample = Course(*shared[6:]), Sample(z.copy(), found.own, np.zeros(0))
+        return Observation(sample, self._statistics(*shared[:5]), sums, shared[5])
 
     def _sums(self, found: Sum, z: np.ndarray, **more: float) -> dict[str, float]:
         """For the trace. All nodes stand at the same point."""
@@ -174,9 +174,8 @@ class RoundEvaluator(ControlPart):
         """
         precision, now = self._node.precision, self._node.exchange.rounds
         is_rounding = residual <= limits.ROUNDING_MARGIN * precision * (size + self.memory.forces)
-        if is_rounding or has_settled(
-            now, self.memory.milestones.round, residual / (size or 1e-300), precision
-        ):
+        relative = residual / (size or 1e-300)
+        if is_rounding or has_settled(now, self.memory.milestones.round, relative, precision):
             return 1.0
         return max(self._known_slope, limits.FLATTEST_SLOPE)
 

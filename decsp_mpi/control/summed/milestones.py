@@ -21,7 +21,7 @@ class Milestones:
 
     kept: list[Any] = field(default_factory=list)  # the last few: a point, its mean, noise and residual
     round: int = 0  # of the latest
-    drifts: int = 0  # how many in a row lay further out than the one before
+    drifts: int = 0  # how many in a row lay further out than the oldest that was kept
     alignment: float = 1.0  # the least cosine between a move and the operator's change
     growth: float = 1.0  # at the last reading
 
@@ -29,7 +29,7 @@ class Milestones:
         if self.kept and not residual < self.kept[-1][-1] / limits.MILESTONE_FALL:
             return
         if self.kept:
-            point, mean, *_ = self.kept[-1]
+            point, mean, *_ = self.kept[0]
             is_far = (length := units.size(move := found.point - point)) > limits.LONG_MOVE * units.size(
                 point
             )

@@ -36,7 +36,7 @@ class DiagonalUnits:
         return math.sqrt(self._squared_norm(z, self.curvatures))
 
     def residual(self, z: np.ndarray, F: np.ndarray) -> float:
-        """The length of the gradient mapping (z - prox(z - steps F)) / steps, which is 0 only at an answer."""
+        """The length of the gradient mapping (z - prox(z - steps F)) / steps, which is 0 at an answer."""
         mapping = F.copy() if self._proxes else F
         for span, steps, prox in self._proxes:
             held = (free := z[span] - steps * F[span]).copy()

@@ -90,15 +90,16 @@ class TreeQN(Method):
         return figures | {"depth": self.node.world.depth, "root_leads": self._sum.leads}
 
     def state(self) -> State:
-        """The solver is the same on every node, so only the root's is kept."""
+        """Only the root's solver is kept. The point of each node shows whether it has just parted from that."""
         latest = [np.copy(part) for part in self.latest]
         shared = {"solver": self._solver.state(), "curvatures": self.curvatures, "scaled_at": self.scaled_at}
-        own = {"latest": latest, "link": self._link.state(), "sum": self._sum.state()}
+        own = {"point": self._solver.point, "latest": latest, "link": self._link.state(), "sum": self._sum.state()}
         return own | {"shared": shared if self._is_root else None}
 
     def restore(self, state: State) -> None:
         node, shared = self.node, self.node.world.share(state["shared"])
         self._solver = Solver.restored(node.blocks, shared["solver"], node.precision)
+        self._solver.point = state["point"]
         self._use(shared["curvatures"], shared["scaled_at"])
         point, own, mean, noise = state["latest"]
         self._adopt(Sum(point, own, mean, float(noise)))

@@ -33,10 +33,11 @@ class ProximalTerm:
         """Whether what is left to gain in x is small beside the move to y."""
         return outer_gain <= limits.OUTER_SHARE * self._squared_move(y)
 
-    def update(self, y: np.ndarray, rounds: int) -> float:
+    def update(self, y: np.ndarray, rounds: int, rounding: float) -> float:
         """After a subproblem of that many rounds. Returns the factor by which sigma has grown."""
-        residual = math.sqrt(self._squared_move(y) / self.sigma)
-        is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual
+        move = self._squared_move(y)
+        residual = math.sqrt(move / self.sigma)
+        is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual and move > limits.LEAST_PENALIZED * rounding
         factor = limits.PENALTY_GROWTH if is_slow and rounds <= limits.CHEAP_SUBPROBLEM else 1.0
         self.centre, self.last_residual = y, residual
         self.weights, self.sigma = self.weights / factor, self.sigma * factor

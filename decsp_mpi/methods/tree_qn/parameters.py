@@ -6,6 +6,7 @@ A gain is the decrease that a model predicts. Noise is the gradient's squared er
 # The sum
 NOISE_SHARE = 1e-4  # of the last gain. Less costs more bits than it saves rounds, and more the reverse.
 LEAST_SIGNAL = 10.0  # times the noise. A smaller gain may be the noise's own, so the sum is refined first.
+MOST_NOISE = 1e-2  # of the last gain. A noisier sum, as few given bits leave it, is refined before it is used.
 ROUNDINGS = 4.0  # that a gradient is taken to be off by, relative to the size of the point
 
 # The model
@@ -27,6 +28,7 @@ MOST_NULL_STEPS = 3  # in a row. Only a search is sure to end.
 INNER_SHARE = 0.05  # of the outer gain, which the inner problem may leave ungained
 OUTER_SHARE = 0.01  # of the multipliers' squared move: criterion B of Rockafellar 1976
 SLOW_MULTIPLIERS = 0.25  # of their last residual. Above it the penalty grows (Bertsekas 1982, section 2.2.5).
+LEAST_PENALIZED = 1e4  # times the rounding. A smaller move is slow for no fault of the penalty.
 PENALTY_GROWTH, PENALTY_CUT = 3.0, 5.0  # Unlike, so that the penalty cannot cycle.
 CHEAP_SUBPROBLEM = 50  # rounds. After a dearer one the penalty stays, and the scale is measured again.
 DRAGGING_SUBPROBLEM = 200  # rounds, after which a raised penalty is taken to be the cause

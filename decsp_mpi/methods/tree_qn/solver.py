@@ -27,6 +27,7 @@ class Solver:
         self._blocks, self._squared_norm = blocks, kernels.load().squared_norm
         self._rounding = (limits.ROUNDINGS * precision) ** 2
         self._next_scaling: int
+        self._last_noise: float  # at the present point
         self._restart(start, scaling, 1.0)
 
     @property
@@ -58,8 +59,11 @@ class Solver:
         return self._joined(self._outer.point, self._term.centre)
 
     def accepts(self, operator: np.ndarray, noise: float) -> bool:
-        """Whether the point, whose `operator` has that `noise`, is the new iterate. It moves on anyway."""
-        self._rounds += 1
+        """Whether the point, whose `operator` has that `noise`, is the new iterate. Then it names the next."""
+        if limits.MOST_NOISE / limits.NOISE_SHARE * self.tolerable_noise < noise < self._last_noise:
+            self._last_noise = noise
+            return False
+        self._rounds, self._last_noise = self._rounds + 1, math.inf
         is_accepted = self._advance(operator, noise)
         self.point = self._joined(self._outer.trial, self._inner.trial if self._inner else None)
         return is_accepted
@@ -75,7 +79,7 @@ class Solver:
 
     def state(self) -> State:
         counts = {"rounds": self._rounds, "steps": self._steps, "next_scaling": self._next_scaling}
-        parts = {"scaling": asdict(self._scaling), "term": asdict(self._term)}
+        parts = {"scaling": asdict(self._scaling), "term": asdict(self._term), "noise": self._last_noise}
         descents = [descent.state() for descent in self._descents]
         return counts | parts | {"point": self.point, "maximizer": self._maximizer, "descents": descents}
 
@@ -84,6 +88,7 @@ class Solver:
         self = cls(blocks, state["point"], Scaling(**state["scaling"]), precision)
         self._rounds, self._steps, self._next_scaling = state["rounds"], state["steps"], state["next_scaling"]
         self._term, self._maximizer = ProximalTerm(**state["term"]), state["maximizer"]
+        self._last_noise = state["noise"]
         for descent, own in zip(self._descents, state["descents"], strict=True):
             descent.restore(own)
         return self
@@ -116,7 +121,7 @@ class Solver:
             if self._inner_goes_on(least_gain + rounding):
                 outer.stay_at(outer.point)
             elif (self._steps > 1 and self._term.is_due(inner.point, outer.gain)) or outer.gain <= rounding:
-                self._update_multipliers(inner, operator[inner.block.span], noise)
+                self._update_multipliers(inner, operator[inner.block.span], noise, rounding)
             else:
                 inner.stay_at(inner.trial)
         return True
@@ -134,10 +139,10 @@ class Solver:
             self._inner.stay_at(self._maximizer)
         return is_accepted
 
-    def _update_multipliers(self, inner: Descent, gradient: np.ndarray, noise: float) -> None:
+    def _update_multipliers(self, inner: Descent, gradient: np.ndarray, noise: float, rounding: float) -> None:
         """x stays, so the gradient in y still holds, and the next inner step needs no round."""
         weights = self._term.weights
-        if (factor := self._term.update(inner.point, self._rounds)) != 1:
+        if (factor := self._term.update(inner.point, self._rounds, rounding)) != 1:
             inner.model.replace_term(weights, self._term.weights)
             if self._scaling.is_linear:  # Then all of phi's curvature is the penalty's.
                 self._outer.model.multiply(factor)
@@ -155,7 +160,7 @@ class Solver:
         self._inner = Descent(inner, y, diagonal[inner.span]) if inner.size else None
         self._descents = [self._outer, *([self._inner] if self._inner else [])]
         self._term, self._maximizer = ProximalTerm(y, scaling.weights / sigma, sigma), y
-        self._scaling, self.point = scaling, self._joined(x, y)
+        self._scaling, self.point, self._last_noise = scaling, self._joined(x, y), math.inf
         self._begin_subproblem()
 
     def _begin_subproblem(self) -> None:
