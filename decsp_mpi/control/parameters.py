@@ -26,7 +26,7 @@ SECANT_MARGIN = 2.0  # The error falls more slowly than the residual, as the ste
 ROUNDING_MARGIN = 10.0  # roundings of the point and of the gradients, below which no residual falls
 BLURRED_RESIDUAL = 4.0  # times the sum's error, which the residual includes once
 UNBOUNDED_GROWTH = 1e12  # with no milestone on the way. Soon after, rounding swallows the constants.
-MOST_DRIFTS = 60  # milestones in a row, each further out. Soon after, the squared residual underflows.
+MOST_DRIFTS = 60  # milestones, each further out. Soon after, the squared residual underflows.
 SETTLING, STALLING = (2, 200), (10, 5000)  # times the last milestone's round, and rounds more, with no other
 
 # Scheduling the readings under the fixed rules

@@ -71,7 +71,7 @@ class Course(NamedTuple):
 
     milestone: int = 0  # the round of the last one
     growth: float = 1.0  # of x or of y since then
-    drifts: int = 0  # milestones in a row that lay further and further out
+    drifts: int = 0  # milestones that lay further out than all before them
     side: int = 0  # the one that has grown
 
 

@@ -21,7 +21,8 @@ class Milestones:
 
     kept: list[Any] = field(default_factory=list)  # the last few: a point, its mean, noise and residual
     round: int = 0  # of the latest
-    drifts: int = 0  # how many in a row lay further out than the oldest that was kept
+    drifts: int = 0  # how many lay further out than all before them
+    farthest: float = 0.0
     alignment: float = 1.0  # the least cosine between a move and the operator's change
     growth: float = 1.0  # at the last reading
 
@@ -29,13 +30,14 @@ class Milestones:
         if self.kept and not residual < self.kept[-1][-1] / limits.MILESTONE_FALL:
             return
         if self.kept:
-            point, mean, *_ = self.kept[0]
+            point, mean, *_ = self.kept[-1]
             is_far = (length := units.size(move := found.point - point)) > limits.LONG_MOVE * units.size(
                 point
             )
             if is_far and (turn := norm(units.of_gradient(change := found.mean - mean))):
                 self.alignment = min(self.alignment, float(move @ change) / length / turn)
-            self.drifts = self.drifts + 1 if is_far and norm(found.point) > norm(point) else 0
+        if (distance := norm(found.point)) > (1 + limits.LONG_MOVE) * self.farthest:
+            self.drifts, self.farthest = self.drifts + 1, distance
         self.kept = [
             *self.kept[1 - limits.KEPT_MILESTONES :],
             [found.point, found.mean, found.noise, residual],

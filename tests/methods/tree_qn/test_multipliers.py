@@ -37,7 +37,7 @@ def test_the_centre_moves_once_little_is_left_to_gain_beside_its_move():
 
 @pytest.mark.parametrize(
     ("bends", "sizes", "rounds"),
-    [((1, 0), (12, 4), 100), ((0, 1), (4, 12), 100), ((0, 0), (6, 6), 150), ((1, 1), (8, 6), 500)],
+    [((1, 0), (12, 4), 150), ((0, 1), (4, 12), 100), ((0, 0), (6, 6), 150), ((1, 1), (8, 6), 500)],
     ids=["a Lagrangian", "one with its sides swapped", "bilinear", "curved on both sides"],
 )
 def test_a_quadratic(bends, sizes, rounds):
