@@ -31,6 +31,7 @@ class LinearModel(BuiltInProblem):
 
     data: Shard
     knows_hessians = takes_rows = True
+    _is_whole = False
 
     def __init__(
         self, data: Shard, name: str, dims: tuple[int, int], batches: int, parameters: dict[str, float]
@@ -77,7 +78,7 @@ class LinearModel(BuiltInProblem):
         return copy(self)._with_one_batch().make_operator(rng)
 
     def _with_one_batch(self) -> LinearModel:
-        self._starts, self._k = self._starts[[0, -1]], self._row_weight
+        self._starts, self._k, self._is_whole = self._starts[[0, -1]], self._row_weight, True
         return self
 
     def _kernel_batches(self) -> BatchedRows:

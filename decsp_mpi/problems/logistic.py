@@ -61,7 +61,7 @@ class RobustLogistic(LinearModel):
         super().__init__(data, "robust-logistic", (width, width), batches, parameters)
 
     def _kernel(self) -> BatchOperator:
-        logistic = kernels.load().Logistic
+        logistic = kernels.load().WholeLogistic if self._is_whole else kernels.load().Logistic
         return logistic(self._kernel_batches(), self._weighted_labels, self._k, self._lam, self._beta)
 
     def _objective(self, x: np.ndarray, y: np.ndarray) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.special import expit
 
 from decsp_mpi import InputError, kernels
 from decsp_mpi.kernels import interface
@@ -52,7 +53,7 @@ def test_rounds(kind, dense, optimistic):
 
 @pytest.mark.parametrize("width", [1, 15, 16, 37, 600])
 @pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize("kind", ["Logistic", "Auc"])
+@pytest.mark.parametrize("kind", ["Logistic", "WholeLogistic", "Auc"])
 def test_batches_of_any_length(kind, dense, width):
     rng, starts = np.random.default_rng(width), np.cumsum([0, 1, 3, 4, 32, 33, 71])
     matrix, labels = rng.normal(size=(starts[-1], width)), rng.choice([-1.0, 2.0], starts[-1])
@@ -64,6 +65,14 @@ def test_batches_of_any_length(kind, dense, width):
         for batch, out in enumerate(values[-1]):
             F.add(batch, np.cos(np.arange(F.size)) / width, 0.7, out)
     assert_allclose(*values, rtol=1e-10, atol=1e-12)
+
+
+def test_the_series_for_the_logistic_function_is_exact_to_rounding():
+    margins = np.append(np.random.default_rng(0).normal(size=999) * np.geomspace(1e-3, 200, 999), [1e9, -1e9])
+    size, compiled = margins.size, kernels.load("compiled")
+    rows = compiled.Batches(np.eye(size), None, None, size, np.array([0, size]))
+    F = interface.evaluate(compiled.WholeLogistic(rows, np.ones(size), 1, 0, 0), np.append(margins, 0 * margins))
+    assert_allclose(-F[:size], expit(-margins), rtol=1e-15, atol=1e-300)
 
 
 @pytest.mark.parametrize("width", [1, 15, 16, 37, 600])

@@ -23,6 +23,11 @@ cdef extern from "dense_rows.h":
     void add_moments(double* first, double* second, double weight, const double* a, Py_ssize_t n)
     void add_dense_rows(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
 
+cdef extern from "whole_pass.h":
+    void quad_times(double* scores, const double* A, const double* x, Py_ssize_t rows, Py_ssize_t n)
+    void add_quad_columns(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
+    void logistic_slopes(double* c, const double* b, double shift, double k, Py_ssize_t n)
+
 # A gradient takes its rows in tiles: first all their scores, then their slopes, then their sum.
 # No step of a tile waits for another row, and its rows stay in the cache.
 cdef enum:
@@ -225,6 +230,35 @@ cdef class Logistic(Operator):
                 C += c[i]
             self.data.add_rows(first, count, c, out)
             first += count
+        add_multiples(out, C, y, weight * self.lam, z, d)
+        add_multiples(out + d, -C, z, weight * self.beta, y, d)
+        return 0
+
+
+cdef class WholeLogistic(Logistic):
+    cdef int _accumulate(self, Py_ssize_t batch, const double* z, double weight, double* out) except -1:
+        cdef Batches data = self.data
+        cdef Py_ssize_t count, d = data.width, first = data.starts[batch], stop = data.starts[batch + 1]
+        cdef const double* y = z + d
+        cdef double c[TILE_ROWS]
+        cdef double totals[TILE_ROWS]
+        cdef double C = 0, shift = dot(z, y, d)
+        memset(totals, 0, sizeof(totals))
+        while first < stop:
+            count = min(data.tile, stop - first)
+            if data.dense:
+                quad_times(c, &data.values[first * d], z, count, d)
+            else:
+                data.rows_times(first, count, z, c)
+            logistic_slopes(c, &self.labels[first], shift, -weight * self.k, count)
+            add_multiple(totals, 1, c, count)
+            if data.dense:
+                add_quad_columns(out, &data.values[first * d], c, count, d)
+            else:
+                data.add_rows(first, count, c, out)
+            first += count
+        for count in range(TILE_ROWS):
+            C += totals[count]
         add_multiples(out, C, y, weight * self.lam, z, d)
         add_multiples(out + d, -C, z, weight * self.beta, y, d)
         return 0

@@ -120,6 +120,10 @@ class Logistic(Operator):
         return np.concatenate([data.transposed[batch] @ c + C * y + self._lam * x, self._beta * y - C * x])
 
 
+class WholeLogistic(Logistic):
+    """The same function. Its compiled twin is faster on long batches, since no release fixes its rounding."""
+
+
 class Auc(Operator):
     """The square-loss AUC problem, with x = (w, u, v), a scalar y, and q the share of positives."""
 
