@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import field, fields
 from numbers import Integral, Real
+from functools import cache
 from typing import Any, NamedTuple
 
 from decsp_mpi.errors import InputError
@@ -44,15 +45,20 @@ def option(group: str, default: Any, values: Values, help: str, *tags: str) -> A
 
 def declared(holder: Any, tag: str = "") -> dict[str, Option]:
     """The options of a dataclass by name: all of them, or those with that tag."""
-    options = {one.name: one.metadata["option"] for one in fields(holder)}
+    return _declared(holder if isinstance(holder, type) else type(holder), tag).copy()
+
+
+@cache
+def _declared(kind: Any, tag: str) -> dict[str, Option]:
+    options = {one.name: one.metadata["option"] for one in fields(kind)}
     return {name: one for name, one in options.items() if not tag or tag in one.tags}
 
 
 def check_values(holder: Any) -> None:
-    """None passes where it is the default."""
+    """A default always passes, even where it is None."""
     for one in fields(holder):
-        value, values = getattr(holder, one.name), one.metadata["option"].values
-        if not ((value is None and one.default is None) or values.accepts(value)):
+        value = getattr(holder, one.name)
+        if value is not one.default and not (values := one.metadata["option"].values).accepts(value):
             raise InputError(f"{flag(one.name)} is {value!r}, but it must be {values.wanted}")
 
 

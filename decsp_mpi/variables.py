@@ -126,6 +126,10 @@ class Shape:
             raise InputError(f"{name} makes {self.size:,} entries, and the limit is {MOST_ENTRIES:,}")
         self.is_vector = len(self.shape) == 1
 
+    @property
+    def flattened(self) -> Shape:
+        return self if self.is_vector else Shape(self.size)
+
     def to_json(self) -> Any:
         return {key: part.to_json() for key, part in self.parts.items()} or list(self.shape)
 

@@ -28,6 +28,14 @@ from decsp_mpi.results.checkpoint import Store, for_every_rank
 from decsp_mpi.results.result import Result
 
 
+class _Stopwatch:
+    def __init__(self) -> None:
+        self.earlier, self.began = 0.0, time.monotonic()
+
+    def __call__(self) -> float:
+        return self.earlier + time.monotonic() - self.began
+
+
 class Loop:
     """Rounds, until a part of the control is due, or a rank has asked all to pause and save."""
 
@@ -47,14 +55,14 @@ class Loop:
         self._config, self._identity, self._callback = config, identity, callback
         self._history = history
         self._announced = -1  # the round of the last row that the callback has seen
-        self._earlier_seconds, self._began = 0.0, time.monotonic()
+        self._seconds = _Stopwatch()
         self._control = Control(method, history.reference, self._seconds, observer.noticed, watcher)
 
     def run(self, started: float) -> Result:
         """`started` is the moment from which the time limit counts."""
         exchange, control = self._exchange, self._control
         clock = Clock(self._settings, self._world.is_root, started)
-        self._began = time.monotonic()
+        self._seconds.began = time.monotonic()
         stop = control.act() if exchange.rounds == 0 else None  # It may choose the first steps.
         if "setup" not in self._config:
             self._config["setup"] = derived_config(self._method)
@@ -79,7 +87,7 @@ class Loop:
         self._control.restore(state["control"])
         self._config["setup"] = earlier.config["setup"]
         self._config["start"] = earlier.config.get("start")
-        self._earlier_seconds, self._announced = state["seconds"], self._control.monitor.memory.row_round
+        self._seconds.earlier, self._announced = state["seconds"], self._control.monitor.memory.row_round
 
     def _announce_row(self, stop: Stop | None) -> Stop | None:
         """If the trace has a new one. The control's reason to `stop` comes before the callback's."""
@@ -163,9 +171,6 @@ class Loop:
 
     def _rounds_in_all(self) -> int:
         return self._exchange.rounds + int(self._history.losses.totals["round"])
-
-    def _seconds(self) -> float:
-        return self._earlier_seconds + time.monotonic() - self._began
 
     def _state(self) -> State:
         own = {"identity": self._identity, "seconds": self._seconds()}

@@ -50,7 +50,8 @@ def solve(
     `callback(reading)` is called on rank 0 at each row of the trace, and stops the run if it returns True.
     `progress` prints the command line's header and progress to stderr.
     """
-    _OPTIONS.bind(**options)  # A misspelt option is a TypeError, on this rank alone.
+    if options.keys() - _OPTIONS.parameters.keys():
+        _OPTIONS.bind(**options)  # A misspelt option is a TypeError, on this rank alone.
     started = time.monotonic()
     try:
         settings, refusal = Settings(**options), None

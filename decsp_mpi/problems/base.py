@@ -125,7 +125,7 @@ class Problem:
         proxes, blocks = self.proxes_under(rule) if rule else (self.prox_x, self.prox_y), []
         spans = slice(0, self.dim_x), slice(self.dim_x, self.size)
         for side, shape, start in zip(Side, self._shapes, (self.x0, self.y0), strict=True):
-            prox = flat_operator(proxes[side], Shape(shape.size), "the prox") if shape.size else None
+            prox = flat_operator(proxes[side], shape.flattened, "the prox") if shape.size else None
             blocks.append(Block(side, spans[side], shape, prox or IDENTITY, start))
         return Blocks(blocks)
 

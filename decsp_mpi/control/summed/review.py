@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
+from functools import partial
+
 import numpy as np
 
 from decsp_mpi.control import diagnosis
@@ -24,7 +27,8 @@ class Review(ControlPart):
     ) -> None:
         self._node, self._method, self._evaluator = node, method, evaluator
         self._monitor, self._stopping, self.memory = monitor, stopping, Memory(0)
-        method.review = self._may_end
+        # Without a cycle of references, a run's memory is freed as soon as it ends.
+        method.review = partial(Review._may_end, weakref.proxy(self))
 
     def is_due(self, now: int) -> bool:
         return self._method.needs_control or super().is_due(now)

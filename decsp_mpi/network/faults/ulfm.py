@@ -11,6 +11,7 @@ import signal
 import sys
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
@@ -79,6 +80,7 @@ def flush_output() -> None:
             stream.flush()
 
 
+@cache
 def _switch(mpi: ModuleType, name: str) -> ctypes.c_bool:
     """One of Open MPI's parameters, which mpi4py cannot reach. Another library gets a dummy that is off."""
     try:

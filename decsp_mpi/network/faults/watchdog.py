@@ -29,6 +29,7 @@ _ADDRESS = struct.Struct("!8sH64s")  # the job's token, and rank 0's port and ho
 _MESSAGE = struct.Struct("!8sd")  # the token, and the seconds that the sender has stood still
 _LOOPBACK = "127.0.0.1"
 _MOST_AT_ONCE = 10_000
+_LONGEST_TICK = 1.0  # seconds
 
 
 class _Place(NamedTuple):
@@ -38,10 +39,10 @@ class _Place(NamedTuple):
 
 
 class Watchdog:
-    """A thread that ends this process once no rank has moved for `timeout` seconds. All ranks enter it.
+    """It ends this process once no rank has moved for `timeout` seconds. All ranks enter it.
 
     A rank moves if it makes a round, passes a control message, or begins a new call such as a gradient's.
-    The thread sees that by looking at the stack, so the work reports nothing and pays nothing.
+    A thread sees that by looking at the stack, so the work reports nothing and pays nothing.
     Each rank that can still speak says whom it waits for, and one that is stuck in its own code shows where.
     """
 
@@ -50,17 +51,19 @@ class Watchdog:
         self._exchange: Exchange | None = None
         self._heartbeat: _Heartbeat | None = None
         self._watched = threading.get_ident()
-        self._finished = threading.Event()
+        self.tick = min(timeout / 10, _LONGEST_TICK)
+        self._rounds, self._idle = -1, 0.0
+        self._seen: Any = None
         self._outer_frames = set(_stack(sys._getframe(1)))
 
     def __enter__(self) -> Watchdog:
         if self._world.size > 1 and self._timeout > 0:
-            threading.Thread(target=self._watch, daemon=True).start()
+            _TICKER.add(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._finished.set()
-        self._outer_frames = set()  # They hold all that the run has made.
+        _TICKER.remove(self)
+        self._outer_frames, self._seen = set(), None  # They hold all that the run has made.
         if self._heartbeat:
             self._heartbeat.close()
 
@@ -79,24 +82,21 @@ class Watchdog:
         finally:
             self._exchange = None
 
-    def _watch(self) -> None:
-        # Ticks, not the clock: a job that the scheduler suspends as a whole has not hung.
-        tick = min(self._timeout / 10, 1.0)
-        rounds, seen, idle = -1, None, 0.0
-        while not self._finished.wait(tick):
-            heartbeat, place = self._heartbeat, self._place()
-            if rounds != place.rounds:
-                rounds, seen, idle = place.rounds, None, 0.0
-            else:
-                activity = place.transfers, self._open_calls() if place.awaited == NOBODY else []
-                seen, idle = activity, idle + tick if seen in (None, activity) else 0.0
-                if heartbeat and (idle == 0 or idle >= self._timeout / 4):
-                    heartbeat.tell(idle)
-            idle = heartbeat.listen(idle, tick) if heartbeat else idle
-            if idle >= self._timeout:
-                print(self._report(place), file=sys.stderr, flush=True)
-                time.sleep(_SECONDS_FOR_OTHER_REPORTS)
-                leave_job(self._world.mpi)
+    def look(self, tick: float) -> None:
+        """Ticks count, and not the clock: a job that the scheduler suspends as a whole has not hung."""
+        heartbeat, place = self._heartbeat, self._place()
+        if self._rounds != place.rounds:
+            self._rounds, self._seen, idle = place.rounds, None, 0.0
+        else:
+            activity = place.transfers, self._open_calls() if place.awaited == NOBODY else []
+            self._seen, idle = activity, self._idle + tick if self._seen in (None, activity) else 0.0
+            if heartbeat and (idle == 0 or idle >= self._timeout / 4):
+                heartbeat.tell(idle)
+        self._idle = heartbeat.listen(idle, tick) if heartbeat else idle
+        if self._idle >= self._timeout:
+            print(self._report(place), file=sys.stderr, flush=True)
+            time.sleep(_SECONDS_FOR_OTHER_REPORTS)
+            leave_job(self._world.mpi)
 
     def _place(self) -> _Place:
         exchange = self._exchange
@@ -126,6 +126,41 @@ class Watchdog:
             return f"{who} has waited {limit} for rank {members[place.awaited]}."
         stack = "".join(traceback.format_stack(sys._current_frames()[self._watched], limit=4))
         return f"{who} hangs: it has spent {limit} here:\n{stack}"
+
+
+class _Ticker:
+    """The watchdogs' thread. It outlasts the last one by a tick, since its start would slow each short run."""
+
+    def __init__(self) -> None:
+        self._watchdogs: tuple[Watchdog, ...] = ()
+        self._lock, self._tick = threading.Lock(), 0.0
+        self._thread: threading.Thread | None = None
+
+    def add(self, watchdog: Watchdog) -> None:
+        with self._lock:
+            self._watchdogs += (watchdog,)
+            if not (self._thread and self._thread.is_alive() and self._tick <= watchdog.tick):
+                self._tick, self._thread = watchdog.tick, threading.Thread(target=self._run, daemon=True)
+                self._thread.start()
+
+    def remove(self, watchdog: Watchdog) -> None:
+        with self._lock:
+            self._watchdogs = tuple(other for other in self._watchdogs if other is not watchdog)
+
+    def _run(self) -> None:
+        while True:
+            time.sleep(self._tick)
+            with self._lock:
+                if self._thread is not threading.current_thread():  # A quicker one has taken over.
+                    return
+                if not self._watchdogs:
+                    self._thread = None
+                    return
+                for watchdog in self._watchdogs:
+                    watchdog.look(self._tick)
+
+
+_TICKER = _Ticker()
 
 
 def _stack(frame: FrameType | None) -> list[FrameType]:
