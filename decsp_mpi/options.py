@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import field, fields
-from numbers import Integral, Real
 from functools import cache
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from decsp_mpi.errors import InputError

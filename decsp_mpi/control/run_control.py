@@ -13,7 +13,7 @@ from decsp_mpi.control.adaptive.unbounded_growth import GrowthCheck
 from decsp_mpi.control.error_estimate import estimated_error
 from decsp_mpi.control.fixed.guard import Guard
 from decsp_mpi.control.part import ControlPart, Stop
-from decsp_mpi.control.statistics import Evaluator, Evaluating
+from decsp_mpi.control.statistics import Evaluating, Evaluator
 from decsp_mpi.control.stopping import Stopping
 from decsp_mpi.control.summed.evaluator import RoundEvaluator
 from decsp_mpi.control.summed.review import Review

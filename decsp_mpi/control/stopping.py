@@ -12,7 +12,7 @@ from decsp_mpi.control import diagnosis, termination
 from decsp_mpi.control.parameters import MOST_GROWTH, SINGLE_PRECISION_TOL
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import Progress, Schedule, forecast
-from decsp_mpi.control.statistics import Observation, Evaluating
+from decsp_mpi.control.statistics import Evaluating, Observation
 from decsp_mpi.control.termination import Criteria, ErrorEstimate, Reason, Record, Residuals
 from decsp_mpi.control.trace import Monitor
 from decsp_mpi.curvature.jacobian import DOUBLE

@@ -11,7 +11,7 @@ import numpy as np
 
 from decsp_mpi.control.parameters import FORCES_IN_SIZE, NOT_CONVEX_ALIGNMENT
 from decsp_mpi.control.part import ControlPart, Memory, Stop
-from decsp_mpi.control.statistics import Observation, Evaluating, Statistics
+from decsp_mpi.control.statistics import Evaluating, Observation, Statistics
 from decsp_mpi.control.termination import Residuals
 from decsp_mpi.methods.node import Node, State
 from decsp_mpi.results.migration import with_hops

@@ -42,7 +42,11 @@ def settings_for(method: type[Method], problem: Problem, settings: Settings) -> 
     for field in (*declared(Settings, TUNABLE), *(_FOR_GOSSIP if method.sums_along_tree else ())):
         if field not in method.tunables and getattr(settings, field) not in _untouched(field):
             raise InputError(f"{name} has no use for {flag(field)}; leave it out")
-    if method.sums_along_tree and isinstance(settings.bits, int | float) and settings.bits < _FEWEST_SUMMED_BITS:
+    if (
+        method.sums_along_tree
+        and isinstance(settings.bits, int | float)
+        and settings.bits < _FEWEST_SUMMED_BITS
+    ):
         raise InputError(f"{name} needs --bits {_FEWEST_SUMMED_BITS} or more; without --bits it chooses them")
     for unknown in settings.parameters.keys() - method.default_parameters.keys():
         known = ", ".join(method.default_parameters) or "none"

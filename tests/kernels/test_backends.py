@@ -71,7 +71,9 @@ def test_the_series_for_the_logistic_function_is_exact_to_rounding():
     margins = np.append(np.random.default_rng(0).normal(size=999) * np.geomspace(1e-3, 200, 999), [1e9, -1e9])
     size, compiled = margins.size, kernels.load("compiled")
     rows = compiled.Batches(np.eye(size), None, None, size, np.array([0, size]))
-    F = interface.evaluate(compiled.WholeLogistic(rows, np.ones(size), 1, 0, 0), np.append(margins, 0 * margins))
+    F = interface.evaluate(
+        compiled.WholeLogistic(rows, np.ones(size), 1, 0, 0), np.append(margins, 0 * margins)
+    )
     assert_allclose(-F[:size], expit(-margins), rtol=1e-15, atol=1e-300)
 
 

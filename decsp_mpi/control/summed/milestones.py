@@ -31,9 +31,8 @@ class Milestones:
             return
         if self.kept:
             point, mean, *_ = self.kept[-1]
-            is_far = (length := units.size(move := found.point - point)) > limits.LONG_MOVE * units.size(
-                point
-            )
+            length = units.size(move := found.point - point)
+            is_far = length > limits.LONG_MOVE * units.size(point)
             if is_far and (turn := norm(units.of_gradient(change := found.mean - mean))):
                 self.alignment = min(self.alignment, float(move @ change) / length / turn)
         if (distance := norm(found.point)) > (1 + limits.LONG_MOVE) * self.farthest:

@@ -43,9 +43,8 @@ class TreeQN(Method):
         self._sum = GradientSum(node, self._link)
         self.review: Callable[[Sum], bool] = lambda _: False
         self.is_under_review, self._size = False, node.blocks.size
-        self._trial, self._own = np.zeros(
-            (2, self.z.size)
-        )  # Unlike the solver's vectors, these have a fixed y.
+        # Unlike the solver's vectors, these have a fixed y.
+        self._trial, self._own = np.zeros((2, self.z.size))
         if not node.is_resumed:
             with np.errstate(all="ignore"):
                 self._begin()
@@ -90,11 +89,11 @@ class TreeQN(Method):
         return figures | {"depth": self.node.world.depth, "root_leads": self._sum.leads}
 
     def state(self) -> State:
-        """Only the root's solver is kept. The point of each node shows whether it has just parted from that."""
+        """Only the root's solver is kept. Each node's point shows whether it has just parted from that."""
         latest = [np.copy(part) for part in self.latest]
         shared = {"solver": self._solver.state(), "curvatures": self.curvatures, "scaled_at": self.scaled_at}
-        own = {"point": self._solver.point, "latest": latest, "link": self._link.state(), "sum": self._sum.state()}
-        return own | {"shared": shared if self._is_root else None}
+        own = {"point": self._solver.point, "latest": latest, "shared": shared if self._is_root else None}
+        return own | {"link": self._link.state(), "sum": self._sum.state()}
 
     def restore(self, state: State) -> None:
         node, shared = self.node, self.node.world.share(state["shared"])

@@ -37,8 +37,9 @@ class ProximalTerm:
         """After a subproblem of that many rounds. Returns the factor by which sigma has grown."""
         move = self._squared_move(y)
         residual = math.sqrt(move / self.sigma)
-        is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual and move > limits.LEAST_PENALIZED * rounding
-        factor = limits.PENALTY_GROWTH if is_slow and rounds <= limits.CHEAP_SUBPROBLEM else 1.0
+        is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual
+        may_grow = rounds <= limits.CHEAP_SUBPROBLEM and move > limits.LEAST_PENALIZED * rounding
+        factor = limits.PENALTY_GROWTH if is_slow and may_grow else 1.0
         self.centre, self.last_residual = y, residual
         self.weights, self.sigma = self.weights / factor, self.sigma * factor
         return factor

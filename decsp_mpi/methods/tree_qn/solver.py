@@ -26,6 +26,8 @@ class Solver:
     def __init__(self, blocks: Blocks, start: np.ndarray, scaling: Scaling, precision: float) -> None:
         self._blocks, self._squared_norm = blocks, kernels.load().squared_norm
         self._rounding = (limits.ROUNDINGS * precision) ** 2
+        self._rounds: int  # of this subproblem, like the next two
+        self._steps: int
         self._next_scaling: int
         self._last_noise: float  # at the present point
         self._restart(start, scaling, 1.0)
@@ -59,7 +61,7 @@ class Solver:
         return self._joined(self._outer.point, self._term.centre)
 
     def accepts(self, operator: np.ndarray, noise: float) -> bool:
-        """Whether the point, whose `operator` has that `noise`, is the new iterate. Then it names the next."""
+        """Whether the point, whose `operator` has that `noise`, is the new iterate. It names the next."""
         if limits.MOST_NOISE / limits.NOISE_SHARE * self.tolerable_noise < noise < self._last_noise:
             self._last_noise = noise
             return False
@@ -139,7 +141,9 @@ class Solver:
             self._inner.stay_at(self._maximizer)
         return is_accepted
 
-    def _update_multipliers(self, inner: Descent, gradient: np.ndarray, noise: float, rounding: float) -> None:
+    def _update_multipliers(
+        self, inner: Descent, gradient: np.ndarray, noise: float, rounding: float
+    ) -> None:
         """x stays, so the gradient in y still holds, and the next inner step needs no round."""
         weights = self._term.weights
         if (factor := self._term.update(inner.point, self._rounds, rounding)) != 1:

@@ -129,7 +129,7 @@ class Watchdog:
 
 
 class _Ticker:
-    """The watchdogs' thread. It outlasts the last one by a tick, since its start would slow each short run."""
+    """The watchdogs' thread. It outlasts the last one by a tick, since starting it would slow short runs."""
 
     def __init__(self) -> None:
         self._watchdogs: tuple[Watchdog, ...] = ()
