@@ -237,7 +237,7 @@ class Probe:
     def operator_value(self) -> np.ndarray:
         return self._F(self.point) if self.value is None else self.value
 
-    @cached_property
+    @property  # A cached one would refer back to the probe, and keep its vectors from being freed.
     def _jacobian(self) -> Jacobian:
         return Jacobian(self._F, self.point, self.operator_value, self._blocks.project)
 

@@ -89,9 +89,7 @@ def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str]
     """
     parameters = {name: value for name, value in config["problem"].items() if name not in _EACH_RANKS_OWN}
     own = {name: config[name] for name in (*_SETTINGS, *_PROXES)} | {"problem": parameters}
-    checksum = zlib.crc32(json.dumps(own).encode())
-    highest, minus_lowest = world.max([checksum, -checksum])
-    if highest == -minus_lowest:
+    if world.agrees_on(json.dumps(own).encode()):
         return
 
     def difference(name: str, first: Any, here: Any) -> str:

@@ -143,7 +143,7 @@ class Loop:
 
         state, path = self._state(), self._store.path
         stop = self._control.conclude(Stop("running", "this is a checkpoint; --resume continues it"))
-        result = self._result(stop)
+        result, _ = self._result(stop)
         if failure := self._store.save(result, state):
             self._observer.warned(f"{failure}. The run goes on, and any earlier checkpoint is intact")
         elif self._store.path != path:
@@ -156,18 +156,18 @@ class Loop:
         state = self._state() if self._settings.out is not None else {}
         stop = self._control.conclude(stop)
         self._announce_row(stop)
-        result, path = self._result(stop), None
+        (result, held), path = self._result(stop), None
         if self._settings.out is not None:
             path, failure = self._store.save_somewhere(result, state)
             if failure:
                 place = f"in {path} on {socket.gethostname()}" if path else "not saved"
                 self._observer.warned(f"{failure}. The result is {place}")
         self._callback.raise_failure()  # only now, so that the rounds are not lost
-        return replace(for_every_rank(self._world, result), path=path)
+        return replace(for_every_rank(self._world, result, **held), path=path)
 
-    def _result(self, stop: Stop) -> Any:
-        segment = assemble_result(self._method, self._control, stop, self._config)
-        return segment and self._history.whole_run(segment)
+    def _result(self, stop: Stop) -> tuple[Any, dict[str, Any]]:
+        segment, held = assemble_result(self._method, self._control, stop, self._config)
+        return segment and self._history.whole_run(segment), held
 
     def _rounds_in_all(self) -> int:
         return self._exchange.rounds + int(self._history.losses.totals["round"])

@@ -8,6 +8,7 @@ import numpy as np
 
 from decsp_mpi.control.part import Stop
 from decsp_mpi.control.run_control import Control
+from decsp_mpi.control.trace import Monitor
 from decsp_mpi.engine.config_check import require_proxes_agree_at
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
@@ -17,22 +18,29 @@ from decsp_mpi.results.result import Result, plain
 _PURPOSES = (*STEERING, "reference", "saving")
 
 
-def assemble_result(method: Method, control: Control, stop: Stop, config: dict[str, Any]) -> Result | None:
-    """The result on the root, and None elsewhere. The monitor's last reading must be of the present state."""
+def assemble_result(
+    method: Method, control: Control, stop: Stop, config: dict[str, Any]
+) -> tuple[Result | None, dict[str, Any]]:
+    """The result on the root, and those of its fields that every rank holds.
+
+    The monitor's last reading must be of the present state.
+    """
     node, exchange, world, monitor = method.node, method.node.exchange, method.node.world, control.monitor
     world.meter.purpose = "saving"
     own_control = {f"{purpose}_bytes": world.meter.bytes_sent[purpose] for purpose in _PURPOSES}
     own_control["gradients"] = control.evaluator.samples + node.probe_samples
-    nodes = list(world.collect((method.z, node.graph.peers, exchange.traffic(), own_control)))
-    average = _average([one[0] for one in nodes]) if world.is_root and exchange.rounds else method.z.copy()
-    world.broadcast(monitor.pinned(average) if world.is_root else average)
+    nodes = list(world.collect((node.graph.peers, exchange.traffic(), own_control)))
+    points, average = _points_and_average(method, monitor)
     require_proxes_agree_at(world, node.problem, average)
     with np.errstate(all="ignore"):
         quality = _objective(node, average) | node.problem.summary_figures(average, world.mean)
+    (x, y), data = node.problem.unflatten(average), node.problem.data
+    preprocessing = data.preprocessing.to_arrays() if data else {}
+    held = {"x": x, "y": y, "preprocessing": preprocessing, "reference": control.evaluator.reference}
     if not world.is_root:
-        return None
+        return None, held
 
-    points, neighbours, sent, controls = zip(*nodes, strict=True)
+    neighbours, sent, controls = zip(*nodes, strict=True)
     degrees = [len(peers) for peers in neighbours]
     sizes, coordinates, messages = np.concatenate(sent, axis=1)
     traffic = {
@@ -63,16 +71,12 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
         "total_bytes": payload + steering,
         "steps": method.describe(),
     }
-    x, y = node.problem.unflatten(average)
     rows = np.array(points)
     nodes_x, nodes_y = (block.shape.shaped(rows[:, block.span]) for block in node.problem.variable_blocks())
-    data = node.problem.data
-    return Result(
+    result = Result(
         method=config["method"],
         stop_reason=stop.reason,
         rounds=exchange.rounds,
-        x=x,
-        y=y,
         summary=plain(summary),
         config=config,
         trace=trace,
@@ -80,9 +84,21 @@ def assemble_result(method: Method, control: Control, stop: Stop, config: dict[s
         nodes_y=nodes_y,
         traffic=traffic,
         control=spent,
-        preprocessing=data.preprocessing.to_arrays() if data else {},
-        reference=control.evaluator.reference,
+        **held,
     )
+    return result, held
+
+
+def _points_and_average(method: Method, monitor: Monitor) -> tuple[list[np.ndarray], np.ndarray]:
+    """The first on the root alone. If all nodes stand at one point, no vector need travel."""
+    world, z = method.node.world, method.z
+    if method.sums_along_tree and world.agrees_on(z.data):
+        return [z] * world.size, z.copy()
+    points = list(world.collect(z))
+    if not world.is_root:
+        return points, world.broadcast(z.copy())
+    average = _average(points) if method.node.exchange.rounds else z.copy()
+    return points, world.broadcast(monitor.pinned(average))
 
 
 def _average(points: list[np.ndarray]) -> np.ndarray:

@@ -130,11 +130,14 @@ class Store:
                 yield error
 
 
-def for_every_rank(world: World, result: Result | None) -> Any:
-    """The root's result. The other ranks get it without the parts that grow with the network."""
-    small = result and replace(result, nodes_x=None, nodes_y=None, traffic={}, control={})
-    shared = world.share(small)
-    return result if world.is_root else shared
+def for_every_rank(world: World, result: Result | None, **held: Any) -> Any:
+    """The root's result. The other ranks get it without the parts that grow with the network.
+
+    The fields that they have `held` all along do not travel.
+    """
+    absent: dict[str, Any] = dict.fromkeys(("nodes_x", "nodes_y", *held)) | {"traffic": {}, "control": {}}
+    shared: Any = world.share(result and replace(result, **absent))
+    return result if world.is_root else shared and replace(shared, **held)
 
 
 def _write_state(file: Any, rank: int, state: State) -> None:

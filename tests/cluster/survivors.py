@@ -9,6 +9,7 @@ import numpy as np
 
 from decsp_mpi import InputError, Problem, QuadraticGame, RobustLogistic, load_data, local_data, solve
 from decsp_mpi.methods.gossip.cdpsvrg import CDPSVRG
+from decsp_mpi.methods.tree_qn.method import TreeQN
 from decsp_mpi.network.faults import ulfm
 from decsp_mpi.network.launching.mpi_init import launched, start_mpi
 
@@ -20,11 +21,11 @@ def die(*_):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def acting(orders):
-    """C-DPSVRG, which calls `orders[rank, n]` after round n of all its legs, or in the set-up of leg -n."""
+def acting(orders, method=CDPSVRG):
+    """The method, which calls `orders[rank, n]` after round n of all its legs, or in the set-up of leg -n."""
 
-    class Acting(CDPSVRG):
-        name, rounds, legs = "cdpsvrg", 0, 0
+    class Acting(method):
+        name, rounds, legs = method.name, 0, 0
 
         def __init__(self, node):
             Acting.legs += 1
@@ -54,6 +55,11 @@ def lose_a_rank_after_the_last_round():
 
     game = QuadraticGame(RANK, SIZE, dim_x=4, dim_y=3, batches=2)
     return solve(game, acting({(2, 5): die_late}), survive=True, steps="plain", rounds=5)
+
+
+def lose_the_root_and_a_leaf_of_the_tree():
+    game = QuadraticGame(RANK, SIZE, dim_x=4, dim_y=3, batches=2)
+    return solve(game, acting({(0, 7): die, (3, 16): die}, TreeQN), survive=True), game.solution
 
 
 def lose_ranks(folder, features, labels):

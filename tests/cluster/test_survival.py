@@ -52,6 +52,13 @@ def test_a_run_has_a_summary_when_the_survivors_need_no_round(tolerant):
     assert "of payload" in summary(result) and "rank 2; the others took over" in summary(result)
 
 
+def test_tree_qn_outlives_its_root(tolerant):
+    result, answer = launch(survivors.lose_the_root_and_a_leaf_of_the_tree, 5)
+    assert result.converged and result.summary["lost_ranks"] == [0, 3]
+    assert_allclose(result.z, answer, atol=1e-8)
+    assert (np.diff(result.trace["hops"]) > 0).all() and result.trace["round"][-1] == result.rounds
+
+
 @pytest.fixture(scope="module")
 def found(tolerant, tmp_path_factory):
     """By `launch`, so it is also the value of a job whose rank 0 has died."""

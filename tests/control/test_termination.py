@@ -7,6 +7,7 @@ from math import inf, nan
 import pytest
 
 from decsp_mpi.control.termination import (
+    Course,
     Criteria,
     ErrorEstimate,
     Reason,
@@ -54,6 +55,23 @@ def record(now=100, residual=1e-9, disagreement=1e-9, error=1e-6, estimated=1e-6
 )
 def test_reasons(changes, reason):
     assert reason_to_stop(record(**changes), CRITERIA) is reason
+
+
+@pytest.mark.parametrize(
+    ("course", "now", "residual", "reason"),
+    [
+        (Course(growth=2e12), 100, 1, Reason.UNBOUNDED),
+        (Course(drifts=60), 100, 1e-9, Reason.UNATTAINED),
+        (Course(growth=1e11, drifts=59), 100, 1, None),
+        (Course(milestone=100), 401, 1e-6, Reason.AT_ROUNDING),
+        (Course(milestone=100), 400, 1e-6, None),
+        (Course(milestone=100), 6000, 1e-3, None),
+        (Course(milestone=100), 6001, 1e-3, Reason.STALLED),
+    ],
+    ids=str,
+)
+def test_reasons_that_follow_from_milestones(course, now, residual, reason):
+    assert reason_to_stop(record(now, residual, course=course), CRITERIA._replace(precision=1e-8)) is reason
 
 
 def test_without_a_tolerance_or_a_limit_nothing_ends_a_run():

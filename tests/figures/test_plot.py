@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 
+from decsp_mpi import load_result
 from decsp_mpi.cli import main
 from decsp_mpi.figures.curves import curve_of
 from decsp_mpi.results.result import Result, write_result
@@ -48,6 +49,15 @@ def test_seeds_make_a_band_and_other_settings_another_curve(save):
     ]
     figures = [float(last[0][name]) for name in ("distance_min", "distance", "distance_max", "bits")]
     assert figures == pytest.approx([0.999e-4, 0.999e-2, 0.999e-1, 8 * 400])
+
+
+def test_hops_are_an_axis_and_an_old_trace_has_one_for_each_round(save):
+    pytest.importorskip("matplotlib")
+    with h5py.File(save("new.h5", 1, "tree-qn"), "a") as file:
+        file["trace/hops"] = 6 * file["trace/round"][:]
+    assert main(["plot", "new.h5", save("old.h5", 1), "--x", "hops", "--out=a.csv", "--out=a.png"]) == 0
+    assert [row["hops"] for row in rows_of("a.csv") if row["rounds"] == "4"] == ["24", "4"]
+    assert load_result("new.h5").plot("hops").lines[0].get_xdata()[-1] == 24
 
 
 def test_a_methods_parameter_is_not_the_problems(save):

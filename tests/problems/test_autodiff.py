@@ -46,9 +46,10 @@ def ridge(library, rank, dtype):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 2e-5)])
-def test_the_saddle_point(comm, library, dtype, error):
+@pytest.mark.parametrize("method", ["cdpsvrg", "tree-qn"])
+def test_the_saddle_point(comm, library, dtype, error, method):
     with library.doubles() if dtype is np.float64 else nullcontext():
-        result = solve(ridge(library, comm.rank, dtype))
+        result = solve(ridge(library, comm.rank, dtype), method)
     A, B = (np.mean(parts, axis=(0, 1)) for parts in zip(*map(data_of, range(comm.size)), strict=True))
     A = np.column_stack([A, np.ones(4)])
     x = np.linalg.solve(A.T @ A + np.eye(4), A.T @ B)
@@ -122,7 +123,9 @@ def test_jax_batches_that_differ_in_a_number_share_no_program(monkeypatch):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("penalty", "options"), [(0.0, {"metric": 1}), (0.5, {})])
+@pytest.mark.parametrize(
+    ("penalty", "options"), [(0.0, {"metric": 1}), (0.5, {}), (0.5, {"method": "tree-qn"})]
+)
 def test_a_frozen_parameter_keeps_rank_0s_value(comm, penalty, options):
     torch = real("torch")
     frozen = torch.nn.Parameter(torch.tensor([0.1 + comm.rank], dtype=torch.float64), requires_grad=False)

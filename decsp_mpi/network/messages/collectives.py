@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -106,6 +107,12 @@ class World:
             self.send_array(byte, self.parent)
         self.count_pass()
         return bool(self.broadcast(byte)[0])
+
+    def agrees_on(self, data: bytes | memoryview) -> bool:
+        """Whether all ranks hold the same bytes, as far as their CRC-32 can tell."""
+        checksum = zlib.crc32(data)
+        highest, minus_lowest = self.max([checksum, -checksum])
+        return highest == -minus_lowest
 
     def barrier(self) -> None:
         self.sum([])

@@ -1,5 +1,8 @@
 """What a run of `tree-qn` offers beside its answer: options, counts, checkpoints and failing links."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -107,6 +110,22 @@ def test_a_gossip_round_is_one_hop_and_a_reading_more(comm, game):
 
     assert hops(50, 0) - hops(20, 0) == 30
     assert hops(50, 1) - hops(50, 0) > 50 * 4
+
+
+def test_memory_is_linear_in_the_width_and_is_freed_at_the_end(solve):
+    def vectors(size):
+        curvatures = np.linspace(1, 20, size)
+        problem = Problem(lambda x, y, _: (curvatures * x - 1, y), size, 0)
+        gc.disable()
+        tracemalloc.start()
+        solve(problem, rounds=12)
+        left, peak = np.divide(tracemalloc.get_traced_memory(), 8 * size)
+        tracemalloc.stop()
+        gc.enable()
+        return left, peak
+
+    (_, narrow), (left, wide) = vectors(20_000), vectors(400_000)
+    assert left < 1 and wide < narrow
 
 
 def test_a_callback_sees_every_row_and_can_stop_the_run(solve, comm, game):

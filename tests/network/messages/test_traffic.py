@@ -17,17 +17,22 @@ import json, sys
 import decsp_mpi
 from decsp_mpi.network.launching.mpi_init import launched
 from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.network.messages.tree_link import TreeLink
 
-control, send = [], World.send_array
+control, send, send_on_tree = [], World.send_array, TreeLink.send_array
 def noting(self, array, to):
     control.append([self.rank, to, array.nbytes])
     send(self, array, to)
-World.send_array = noting
+def noting_first_sum(self, array, to):
+    control.extend([] if self.in_rounds else [[launched()[1], to, array.nbytes]])
+    send_on_tree(self, array, to)
+World.send_array, TreeLink.send_array = noting, noting_first_sum
 data = decsp_mpi.load_data("synthetic:400x122")
 result = decsp_mpi.solve(decsp_mpi.RobustLogistic(data, lam=float(sys.argv[2])), **json.loads(sys.argv[1]))
 with open(f"rank{launched()[1]}.json", "w") as file:
     traffic = {name: values.tolist() for name, values in result.traffic.items()}
-    json.dump({"control": control, "traffic": traffic, "total": result.summary["total_bytes"]}, file)
+    traces = (result.config["nodes"] - 1) * sum(column.nbytes for column in result.trace.values())
+    json.dump({"control": control, "traffic": traffic, "total": result.summary["total_bytes"] + traces}, file)
 """
 
 
@@ -69,18 +74,19 @@ def monitored(folder, ranks, lam=10, **settings):
     return seen, claimed, control
 
 
-def test_traffic_is_what_open_mpi_sent_on_each_edge(tmp_path):
-    seen, claimed, control = monitored(tmp_path / "run", 6, coding="entropy")
-    assert len(claimed) == 2 * 6 * 3
-    assert {key: count for key, count in (seen - control).items() if key[0] == "E"} == claimed
+@pytest.mark.parametrize(("method", "edges"), [("cdpsvrg", 6 * 3), ("tree-qn", 2 * 5)])
+def test_traffic_is_what_open_mpi_sent_on_each_edge(tmp_path, method, edges):
+    seen, claimed, control = monitored(tmp_path / "run", 6, method=method, coding="entropy")
+    assert len(+claimed) == 2 * edges
+    assert {key: count for key, count in (seen - control).items() if key[0] == "E"} == +claimed
 
 
-@pytest.mark.parametrize("failures", [0, 0.5])
-def test_the_total_is_what_open_mpi_sent_and_it_keeps_to_the_graph(tmp_path, failures):
-    """The difference of two runs leaves out the dealing of the rows and the gathering of the result."""
+@pytest.mark.parametrize(("method", "failures"), [("cdpsvrg", 0), ("cdpsvrg", 0.5), ("tree-qn", 0.5)])
+def test_the_total_is_what_open_mpi_sent_and_it_keeps_to_the_graph(tmp_path, method, failures):
+    """The difference of two runs leaves out the dealing of the rows, and of the result but its trace."""
     settings = {"lam": 1e-3, "topology": "ring", "tol": 0, "monitor_every": 5, "link_failures": failures}
     (short, _, _), (long, claimed, _) = (
-        monitored(tmp_path / str(n), 6, rounds=n, **settings) for n in (1, 150)
+        monitored(tmp_path / str(n), 6, method=method, rounds=n, **settings) for n in (1, 150)
     )
     totals = [json.loads((tmp_path / name / "rank0.json").read_text())["total"] for name in ("1", "150")]
     extra = {key: count for key, count in (long - short).items() if key[3] == "bytes"}
