@@ -23,6 +23,10 @@ cdef extern from "dense_rows.h":
     void add_moments(double* first, double* second, double weight, const double* a, Py_ssize_t n)
     void add_dense_rows(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
 
+cdef extern from "sparse_rows.h":
+    void sparse_times(double*, const double*, const int32_t*, const int64_t*, const double* x, Py_ssize_t rows)
+    void add_sparse_rows(double*, const double*, const int32_t*, const int64_t*, const double* c, Py_ssize_t rows)
+
 cdef extern from "whole_pass.h":
     void quad_times(double* scores, const double* A, const double* x, Py_ssize_t rows, Py_ssize_t n)
     void add_quad_columns(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
@@ -97,35 +101,14 @@ cdef class Batches:
     cdef void rows_times(self, Py_ssize_t first, Py_ssize_t count, const double* x, double* scores) noexcept:
         if self.dense:
             dense_times(scores, &self.values[first * self.width], x, count, self.width)
-            return
-        cdef const double* values = &self.values[0]
-        cdef const int32_t* indices = &self.indices[0]
-        cdef int64_t entry, stop
-        cdef Py_ssize_t i
-        cdef double even, odd  # Two sums, so that one addition need not wait for the last.
-        for i in range(count):
-            entry, stop, even, odd = self.indptr[first + i], self.indptr[first + i + 1], 0, 0
-            while entry + 1 < stop:
-                even += values[entry] * x[indices[entry]]
-                odd += values[entry + 1] * x[indices[entry + 1]]
-                entry += 2
-            if entry < stop:
-                even += values[entry] * x[indices[entry]]
-            scores[i] = even + odd
+        else:
+            sparse_times(scores, &self.values[0], &self.indices[0], &self.indptr[first], x, count)
 
     cdef void add_rows(self, Py_ssize_t first, Py_ssize_t count, const double* weights, double* out) noexcept:
         if self.dense:
             add_dense_rows(out, &self.values[first * self.width], weights, count, self.width)
-            return
-        cdef const double* values = &self.values[0]
-        cdef const int32_t* indices = &self.indices[0]
-        cdef int64_t entry
-        cdef Py_ssize_t i
-        cdef double weight
-        for i in range(count):
-            weight = weights[i]
-            for entry in range(self.indptr[first + i], self.indptr[first + i + 1]):
-                out[indices[entry]] += weight * values[entry]
+        else:
+            add_sparse_rows(out, &self.values[0], &self.indices[0], &self.indptr[first], weights, count)
 
 
 cdef class Operator:

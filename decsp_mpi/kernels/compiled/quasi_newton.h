@@ -26,6 +26,17 @@ VECTORIZED static double square_over(const double *v, const double *weights, ptr
     return total;
 }
 
+/* q += a u, and then v.q, in one pass over q */
+VECTORIZED static double add_then_dot(double *restrict q, double a, const double *u, const double *v, ptrdiff_t n) {
+    double lanes[LANES] = {0}, total = 0;
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES)
+        for (int lane = 0; lane < LANES; lane++) lanes[lane] += v[i + lane] * (q[i + lane] += a * u[i + lane]);
+    for (; i < n; i++) total += v[i] * (q[i] += a * u[i]);
+    for (int lane = 0; lane < LANES; lane++) total += lanes[lane];
+    return total;
+}
+
 VECTORIZED static void divide(double *out, const double *a, const double *b, ptrdiff_t n) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = a[i] / b[i];
 }

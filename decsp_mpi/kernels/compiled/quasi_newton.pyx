@@ -18,6 +18,7 @@ cdef extern from "quasi_newton.h":
     const double LEAST_SHARE
     double weighted_dot(const double* a, const double* b, const double* weights, Py_ssize_t n)
     double square_over(const double* v, const double* weights, Py_ssize_t n)
+    double add_then_dot(double* q, double a, const double* u, const double* v, Py_ssize_t n)
     void divide(double* out, const double* a, const double* b, Py_ssize_t n)
     void scale_by(double* out, double a, const double* u, Py_ssize_t n)
     void update_diagonal(double* D, const double* s, const double* y, double a, double b, Py_ssize_t n)
@@ -95,12 +96,17 @@ cdef class Lbfgs:
         cdef cnp.ndarray result = vector(n)
         cdef double* q = doubles(result, n)
         memcpy(q, doubles(g, n), n * sizeof(double))
+        cdef Py_ssize_t last = self.count - 1
+        cdef double along = dot(self.pair(self.S, last), q, n) if self.count else 0
         for k in reversed(range(self.count)):
-            self.weights[k] = dot(self.pair(self.S, k), q, n)
-            add_multiple(q, -self.weights[k], self.pair(self.Y, k), n)
+            self.weights[k] = along
+            along = add_then_dot(q, -along, self.pair(self.Y, k), self.pair(self.S, max(k - 1, 0)), n)
         divide(q, q, self.D, n)
+        along = dot(self.pair(self.Y, 0), q, n) if self.count else 0
         for k in range(self.count):
-            add_multiple(q, self.weights[k] - dot(self.pair(self.Y, k), q, n), self.pair(self.S, k), n)
+            along = add_then_dot(
+                q, self.weights[k] - along, self.pair(self.S, k), self.pair(self.Y, min(k + 1, last)), n
+            )
         return result
 
     cdef void times(self, Py_ssize_t count, const double* v, double* out) noexcept:

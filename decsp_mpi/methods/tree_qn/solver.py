@@ -48,7 +48,7 @@ class Solver:
     @property
     def tolerable_noise(self) -> float:
         """In the next sum. It is infinite while nothing is known of the next gain."""
-        return limits.NOISE_SHARE * next((one.gain for one in self._descents if one.gain), 0.0)
+        return limits.NOISE_SHARE * (self._outer.gain or self._descents[-1].gain)
 
     @property
     def wants_scaling(self) -> bool:
