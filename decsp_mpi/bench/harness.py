@@ -33,6 +33,7 @@ class Options:
     quick: bool = False  # small sizes, to try the benchmark itself
     positive: str | None = None
     scale: str | None = None
+    rival: str | None = None
 
 
 class Figure(NamedTuple):

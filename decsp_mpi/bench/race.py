@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi import AucMaximization, Problem, RobustLogistic, Shard, load_data, solve
+from decsp_mpi import AucMaximization, InputError, Problem, RobustLogistic, Shard, load_data, solve
 from decsp_mpi.bench import rivals
 from decsp_mpi.bench.harness import Figure, Options, brief, medians, on_ranks, seconds_of
 from decsp_mpi.network.graphs.named import binomial_depth
@@ -26,9 +26,11 @@ _TOL = 1e-6
 _MOST_PASSES = 3000  # of a min-max rival
 _PROBLEMS: dict[str, Callable[..., Problem]] = {
     "logistic": partial(RobustLogistic, radius_x=math.inf, radius_y=0),
-    "robust": RobustLogistic,
+    # At that beta it is concave in y wherever the answer can lie, whatever the data.
+    "robust": lambda data, lam: RobustLogistic(data, lam=lam, beta=math.log(2) / (2 * lam)),
     "auc": AucMaximization,
 }
+_MIN_MAX_LAMS = {"robust": 1e-2, "auc": 1e-3}
 _MIN_MAX_RIVALS = {"extragradient": rivals.Extragradient, "Anderson": rivals.Anderson}
 _SHOWN: dict[str, Callable[[float], str]] = {
     "time": brief,
@@ -41,7 +43,8 @@ def measure(options: Options) -> list[Figure]:
     """Time is taken with a core for each rank, and bytes and hops on `options.ranks`."""
     lams = (1e-2,) if options.quick else (1e-2, 1e-3, 1e-4)
     races = [["logistic", lam, method, "L-BFGS"] for method in ("tree-qn", "cdpsvrg") for lam in lams]
-    races += [[problem, 1e-3, "tree-qn", rival] for problem in ("robust", "auc") for rival in _MIN_MAX_RIVALS]
+    races += [[*problem, "tree-qn", rival] for problem in _MIN_MAX_LAMS.items() for rival in _MIN_MAX_RIVALS]
+    races = [race for race in races if options.rival in (None, race[-1])]
     cores = max(min(len(usable_cores()), options.ranks), 2)
     timed = on_ranks(cores, run_races, options, races, options.repeats, {})
     races = [[*race, outcome["tuning"]] for race, outcome in zip(races, timed, strict=True)]
@@ -90,7 +93,10 @@ def _race(
     def ours() -> Any:
         return solve(problem(), method, tol=_TOL, **settings)
 
-    answer, result = solve(problem(), "tree-qn", tol=1e-12, bits="none").z, ours()
+    exact = solve(problem(), "tree-qn", tol=1e-12, bits="none")
+    if not exact.converged:
+        raise InputError(f"the {kind} problem at lam {lam:g} gives no answer to race to: {exact.message}")
+    answer, result = exact.z, ours()
     distance, latest = float(np.linalg.norm(result.z - answer)), [math.inf]
 
     def is_near(z: np.ndarray) -> bool:

@@ -18,11 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "benchmarks:\n" + "\n".join(f"  {name:<10}{what}" for name, what in BENCHMARKS.items())
     parser.add_argument("names", nargs="*", metavar="NAME", help="benchmarks, or all (default: round)")
-    parser.add_argument(
-        "--data", default="synthetic", help="for race, ring, links, round, callback and startup"
-    )
+    parser.add_argument("--data", default="synthetic", help="for the races, round, callback and startup")
     parser.add_argument("--positive", metavar="LABEL", help="for the races, as in a run")
     parser.add_argument("--scale", choices=["standard", "maxabs"], help="for the races, as in a run")
+    parser.add_argument("--rival", choices=["L-BFGS", "extragradient", "Anderson"], help="race only this one")
     parser.add_argument("--ranks", type=int, default=20, metavar="N", help="for those (default 20)")
     parser.add_argument(
         "--repeats", type=int, default=5, metavar="N", help="turns for each contestant (default 5)"
