@@ -2,7 +2,7 @@
 
 Format 1 was written on one rank by `decsp run cdpsvrg` with OPTIONS: the result with `--rounds 40`, and the
 checkpoint with `--checkpoint-every`, by a run that was then killed. Format 2 has the same two files, and
-its checkpoint was saved at a time limit.
+its checkpoint was saved at a time limit. So was that of format 3, whose files are of `tree-qn` on two ranks.
 """
 
 import json
@@ -62,6 +62,21 @@ def test_format_2_opens_and_resumes_to_the_answer(name, tmp_path):
     decsp(*common, "--out", tmp_path / "unbroken.h5")
     assert load_result(old).converged
     np.testing.assert_allclose(load_result(old).x, load_result(tmp_path / "unbroken.h5").x, atol=1e-6)
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("name", FILES)
+def test_format_3_opens_and_resumes_to_the_answer(name, tmp_path):
+    old = shutil.copy(FOLDER.with_name("format-3") / name, tmp_path)
+    saved = load_result(old)
+    assert (saved.format_version, saved.summary["finished_by"], saved.converged) == (3, "tree-qn", False)
+    assert saved.summary["hops"] == saved.trace["hops"][-1] > 2 * saved.rounds
+
+    decsp("run", "tree-qn", *OPTIONS, "--out", old, "--resume", ranks=2)
+    decsp("run", "cdpsvrg", *OPTIONS, "--out", tmp_path / "other.h5")
+    assert load_result(old).converged
+    np.testing.assert_array_equal(load_result(old).trace["hops"][:3], saved.trace["hops"][:3])
+    np.testing.assert_allclose(load_result(old).x, load_result(tmp_path / "other.h5").x, atol=1e-6)
 
 
 @pytest.mark.launches
