@@ -105,7 +105,7 @@ def _race(
 
     if rival in _MIN_MAX_RIVALS:
         stepper, doubles = _MIN_MAX_RIVALS[rival](world, problem()), answer.size
-        tuning = rivals.Tuning(*tuning) if tuning else stepper.tuned(answer, is_near, most)
+        tuning = rivals.RivalTuning(*tuning) if tuning else stepper.tuned(answer, is_near, most)
         theirs = partial(stepper.run, tuning, is_near, most)
     else:
         theirs, doubles = partial(rivals.lbfgs(world, data, lam), is_near), result.x.size + 1

@@ -56,7 +56,7 @@ def lbfgs(world: World, data: Shard, lam: float) -> Callable[[IsNear], int]:
     return run
 
 
-class Tuning(NamedTuple):
+class RivalTuning(NamedTuple):
     """Exponents of 2."""
 
     step_x: float
@@ -67,13 +67,13 @@ class Tuning(NamedTuple):
 class MinMaxRival:
     """A projected method with a step for x and one for y, on our own compiled gradient."""
 
-    knobs: int  # how many fields of a `Tuning` it has a use for
+    knobs: int  # how many fields of a `RivalTuning` it has a use for
 
     def __init__(self, world: World, problem: Problem) -> None:
         self._world, self._blocks = world, problem.variable_blocks()
         self._operator = problem.make_whole_operator(np.random.default_rng(0))
 
-    def run(self, tuning: Tuning, is_near: IsNear, most: int) -> int:
+    def run(self, tuning: RivalTuning, is_near: IsNear, most: int) -> int:
         """Its passes, or `most` if those are not enough."""
         with np.errstate(all="ignore"):
             for passes, z in enumerate(itertools.islice(self._points(tuning), most), 1):
@@ -83,11 +83,11 @@ class MinMaxRival:
                     break
         return most
 
-    def tuned(self, answer: np.ndarray, is_near: IsNear, most: int) -> Tuning:
+    def tuned(self, answer: np.ndarray, is_near: IsNear, most: int) -> RivalTuning:
         """The fewest passes, or else the least distance after `most`, by a grid and then a compass search."""
-        scores: dict[Tuning, tuple[int, float]] = {}
+        scores: dict[RivalTuning, tuple[int, float]] = {}
 
-        def score(tuning: Tuning) -> tuple[int, float]:
+        def score(tuning: RivalTuning) -> tuple[int, float]:
             distances = [np.inf]
 
             def watch(z: np.ndarray) -> bool:
@@ -99,17 +99,20 @@ class MinMaxRival:
                 scores[tuning] = self.run(tuning, watch, limit), np.nan_to_num(distances[-1], nan=np.inf)
             return scores[tuning]
 
-        best, last = min((Tuning(step, step) for step in _STEP_EXPONENTS), key=score), None
+        best, last = min((RivalTuning(step, step) for step in _STEP_EXPONENTS), key=score), None
         while best != last:
             moves = (move * axis for axis in np.eye(3)[: self.knobs] for move in _MOVES)
-            best, last = min([best, *(Tuning(*(best + move).tolist()) for move in moves)], key=score), best
+            best, last = (
+                min([best, *(RivalTuning(*(best + move).tolist()) for move in moves)], key=score),
+                best,
+            )
         return best
 
-    def _points(self, tuning: Tuning) -> Iterator[np.ndarray]:
+    def _points(self, tuning: RivalTuning) -> Iterator[np.ndarray]:
         """One after each pass."""
         raise NotImplementedError
 
-    def _step(self, start: np.ndarray, at: np.ndarray, tuning: Tuning) -> np.ndarray:
+    def _step(self, start: np.ndarray, at: np.ndarray, tuning: RivalTuning) -> np.ndarray:
         move, steps = evaluate(self._operator, at), (2**tuning.step_x, 2**tuning.step_y)
         bare_exchange.sum_in_place(self._world, move)
         for block in self._blocks:
@@ -122,7 +125,7 @@ class Extragradient(MinMaxRival):
 
     knobs = 2
 
-    def _points(self, tuning: Tuning) -> Iterator[np.ndarray]:
+    def _points(self, tuning: RivalTuning) -> Iterator[np.ndarray]:
         z = np.zeros(self._blocks.size)
         while True:
             yield (ahead := self._step(z, z, tuning))
@@ -134,7 +137,7 @@ class Anderson(MinMaxRival):
 
     knobs = 3
 
-    def _points(self, tuning: Tuning) -> Iterator[np.ndarray]:
+    def _points(self, tuning: RivalTuning) -> Iterator[np.ndarray]:
         memory, z = max(round(2**tuning.memory), 1), np.zeros(self._blocks.size)
         (moves, changes), gram = np.zeros((2, memory, z.size)), np.zeros((memory, memory))
         yield (image := self._step(z, z, tuning))

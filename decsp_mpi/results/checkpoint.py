@@ -20,6 +20,7 @@ from decsp_mpi.results.migration import upgraded
 from decsp_mpi.results.output import Output, spare_folders
 from decsp_mpi.results.result import Result, load_result, open_result, read_dataset, write_result
 from decsp_mpi.settings import Settings
+from decsp_mpi.variables import mapped
 
 _BYTES_FOR_METADATA = 20_000  # a node
 _VECTORS_IN_A_STATE = 18
@@ -133,11 +134,15 @@ class Store:
 def for_every_rank(world: World, result: Result | None, **held: Any) -> Any:
     """The root's result. The other ranks get it without the parts that grow with the network.
 
-    The fields that they have `held` all along do not travel.
+    The fields that they have `held` all along do not travel, apart from the order of the keys in x and y.
     """
     absent: dict[str, Any] = dict.fromkeys(("nodes_x", "nodes_y", *held)) | {"traffic": {}, "control": {}}
-    shared: Any = world.share(result and replace(result, **absent))
-    return result if world.is_root else shared and replace(shared, **held)
+    forms = {name: mapped(lambda _: None, held[name]) for name in held.keys() & {"x", "y"}}
+    shared: Any = world.share(result and replace(result, **absent | forms))
+    if world.is_root or shared is None:
+        return result
+    ordered = {name: mapped(lambda _, own: own, getattr(shared, name), held[name]) for name in forms}
+    return replace(shared, **held | ordered)
 
 
 def _write_state(file: Any, rank: int, state: State) -> None:

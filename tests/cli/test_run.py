@@ -31,6 +31,7 @@ def test_the_bare_command_and_show(tmp_path):
         assert file["trace/round"][-1] == file.attrs["rounds"] == file["traffic/messages"][0]
         assert set(file["trace"]) == {
             "round",
+            "hops",
             "gradients",
             "bytes",
             "control_bytes",
