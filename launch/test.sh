@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # launch/test.sh [PYTEST OPTIONS]
 # Installs decsp_mpi with Open MPI and the test tools into a venv (.venv, or DECSP_VENV), and runs the tests.
-# Those in tests/bench and tests/cluster, which kill jobs and wait for timeouts, run only if you name them.
+# Those in tests/bench and tests/cluster, which start many jobs, kill them or wait for timeouts, run only if
+# you name them.
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
