@@ -60,9 +60,11 @@ class Settings:
     alpha: float | Pair | None = _steps(None, o.positive_pair("A", 1), "the step of H, by hand", TUNABLE)
     ref_prob: float | None = _steps(None, _PROBABILITY, "of a new reference point (1 / batches)", TUNABLE)
     local_steps: int | str | None = _steps(
-        None, o.count(1, 100_000, "auto"), "a round (default 1), or auto", TUNABLE
+        None, o.count(1, 100_000, "auto"), "a round, or auto (1 unless the steps are auto)", TUNABLE
     )
-    sampling: str = _steps("uniform", o.one_of("uniform", "lipschitz"), "how batches are drawn", TUNABLE)
+    sampling: str | None = _steps(
+        None, o.one_of("uniform", "lipschitz"), "how batches are drawn (lipschitz under auto)", TUNABLE
+    )
     metric: int | str = _steps(
         "auto", o.count(1, 1000, "auto", "none", "diagonal", "full"), "auto, none, diagonal, a rank, or full"
     )

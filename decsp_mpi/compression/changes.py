@@ -19,6 +19,25 @@ _AS_GIVEN = (1, 1, 1)
 _KEPT_CODECS = 4  # for each part. One holds four vectors, and the need changes slowly.
 
 
+class ChangeCoding:
+    """For a sum along a tree: each message leaves about that squared `error`, in units of `scale`.
+
+    Entries beyond the scale's are fixed, and do not travel.
+    """
+
+    def __init__(self, changes: tuple[ChangeKernel, int], scale: np.ndarray, error: float) -> None:
+        (self._changes, self.capacity), self._scale, self._error = changes, scale, error
+
+    def pack(self, value: np.ndarray, held: np.ndarray) -> np.ndarray:
+        size = self._scale.size
+        return np.frombuffer(
+            self._changes.pack(value[:size], held[:size], self._scale, self._error)[0], np.uint8
+        )
+
+    def unpack(self, message: np.ndarray, held: np.ndarray) -> None:
+        self._changes.unpack(message, held[: self._scale.size], self._scale)
+
+
 def make_changes(
     sizes: Sequence[int], rng: np.random.Generator, bits: float | str, coding: str, block: int | None
 ) -> tuple[ChangeKernel, int]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import numpy as np
 
+from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.part import Stop
 from decsp_mpi.control.termination import Residuals
 from decsp_mpi.curvature.estimates import Probe
@@ -17,23 +17,18 @@ from decsp_mpi.methods.node import Node
 from decsp_mpi.network.messages import tree_sum
 from decsp_mpi.variables import Block, Side
 
-_PRODUCTS = 30
-_HALVINGS = 60
 
-
-def converged(node: Node, z: np.ndarray, reading: Residuals, tol: float, zero: bool, bent: bool) -> Stop:
-    """`tol` is the one that the precision allows. `bent` tells of negative curvature between readings."""
-    asked, floor = node.settings.tol or 0.0, "as low as the gradient's or prox's precision allows"
+def converged(node: Node, z: np.ndarray, reading: Residuals, zero: bool, bent: bool) -> Stop:
+    """`bent` tells of negative curvature on the way."""
+    asked, floor = node.settings.tol or 0.0, "as low as the gradient's precision allows"
     limit = f"within --tol {asked:g}" if reading.residual <= asked else floor
     kind = "the answer is zero, and the absolute" if zero else "the relative"
     message = f"the residual is {reading.residual:.2g}, {limit}; {kind} error is about {reading.error:.1g}"
-    if reading.error > math.sqrt(tol):
-        message += ", because the problem is almost level along some direction"
     if caveat := _saddle_caveat(node, z):
         message += f". But this saddle point is only local, since a distant y does better: {caveat}"
     elif _met_negative_curvature(node, bent):
         message += ". But the run met negative curvature on its way, so this answer may be only local"
-    return Stop("converged", message)
+    return Stop("converged", message + _quicker_method(node))
 
 
 def settled_elsewhere(fault: str) -> Stop:
@@ -60,7 +55,12 @@ def out_of_rounds(node: Node, z: np.ndarray, reading: Residuals, tol: float) -> 
         message += f", but the error may still be {max(reading.error, reading.disagreement):.2g}"
     cause = failed_gradient(node, z, node.operator.failed_at) or saddle_fault(node, z) or scaling_advice(node)
     advice = cause or "--resume with more --rounds continues it"
-    return Stop("rounds", f"{message} (--tol is {tol:g}); {advice}")
+    return Stop("rounds", f"{message} (--tol is {tol:g}); {advice}{_quicker_method(node)}")
+
+
+def _quicker_method(node: Node) -> str:
+    is_slow = node.adaptive and node.is_named and node.exchange.rounds > limits.MANY_ROUNDS
+    return ". The method tree-qn may be quicker" if is_slow and node.problem.sampler is None else ""
 
 
 def failed_gradient(node: Node, good: np.ndarray, failed_at: np.ndarray | None) -> str:
@@ -79,10 +79,10 @@ def failed_gradient(node: Node, good: np.ndarray, failed_at: np.ndarray | None) 
 def _overflows(node: Node, good: np.ndarray, bad: np.ndarray) -> bool:
     """Whether the point or the gradient is huge where, between the two, the gradient stops being finite."""
     F = partial(evaluate, node.fixed_operator("diagnosis"))
-    huge = 1e100 if node.precision <= DOUBLE else 1e15
+    huge = limits.HUGE if node.precision <= DOUBLE else limits.HUGE_IN_SINGLE
     if not np.isfinite(last := F(good)).all():
         return False
-    for _ in range(_HALVINGS):
+    for _ in range(limits.BISECTIONS):
         middle = (good + bad) / 2
         if np.isfinite(value := F(middle)).all():
             good, last = middle, value
@@ -125,20 +125,23 @@ def saddle_fault(node: Node, z: np.ndarray) -> str:
 def _downward_bend(node: Node, probe: Probe, block: Block) -> float:
     """The mean function's negative curvature in one block, as a positive number, or else 0."""
     world, resolution = node.world, probe.resolution(block)
-    plan = partial(least_ritz_pair, start=node.patterns[block], iterations=_PRODUCTS)
+    plan = partial(least_ritz_pair, start=node.patterns[block], iterations=limits.BEND_PRODUCTS)
     # If every node's function is convex-concave, so is their mean, and no vector need travel.
     if not world.any(plan(curve := partial(probe.curve, block))[0] < -resolution):
         return 0.0
     _, direction = tree_sum.drive_from_root(world, plan, curve, block.size) or (0, np.zeros(block.size))
-    secant = float(world.mean(probe.feasible_secant(block, tree_sum.spread(world, direction))))
+    whole = node.probe(probe.point, whole=True) if node.sample_size else probe  # A sample proves nothing.
+    secant = float(world.mean(whole.feasible_secant(block, tree_sum.spread(world, direction))))
+    node.probe_samples += whole.operator.samples * (whole is not probe)
     return -secant if -secant > world.max(resolution) else 0.0
 
 
-def _met_negative_curvature(node: Node, seen_between_readings: bool) -> bool:
-    """For a problem that cannot speak for itself: at the start, or along some move."""
+def _met_negative_curvature(node: Node, seen_on_the_way: bool) -> bool:
+    """For a problem that cannot speak for itself. Under `auto`, the start has been looked at already."""
     if not node.world.any(node.problem.saddle_fault(node.start, node.world.mean) is None):
         return False
-    return seen_between_readings or (node.exchange.rounds > 0 and bool(saddle_fault(node, node.start)))
+    is_start_unseen = node.exchange.rounds > 0 and not node.adaptive
+    return seen_on_the_way or (is_start_unseen and bool(saddle_fault(node, node.start)))
 
 
 def _saddle_caveat(node: Node, z: np.ndarray) -> str:
@@ -155,7 +158,7 @@ def scaling_advice(node: Node) -> str:
 def stalled_by_rounding(node: Node) -> Stop:
     remedy = "use a larger one" + ("" if node.precision <= DOUBLE else ", or gradients in double precision")
     message = f"rounding errors keep the run from --tol {node.settings.tol:g}: {remedy}"
-    return Stop("stalled", message, at_rounding=True)
+    return Stop("stalled", message)
 
 
 def unbounded(block: Block) -> str:

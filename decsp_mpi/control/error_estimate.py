@@ -1,14 +1,17 @@
-"""How far a point is from the answer, by Newton's method on its residual. Every rank takes part."""
+"""How far a point is from the answer, from its residual and the curvature there. Every rank takes part."""
 
 from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from decsp_mpi.control import parameters as limits
-from decsp_mpi.control.statistics import Coordinates, Evaluator, Observation, Statistics, Units
+from decsp_mpi.control.evaluator import Evaluator
+from decsp_mpi.control.statistics import Coordinates, Observation, Statistics
+from decsp_mpi.control.units import Units
 from decsp_mpi.curvature.jacobian import Function, Jacobian, usual_move
 from decsp_mpi.curvature.krylov import gmres, norm
 from decsp_mpi.kernels.interface import evaluate
@@ -16,15 +19,38 @@ from decsp_mpi.methods.node import Node
 from decsp_mpi.network.messages import tree_sum
 
 
-def estimated_error(node: Node, evaluator: Evaluator, found: Observation, least_size: float) -> float:
-    """The largest relative error: in the evaluator's units, of z, of x and of y. It is 1 at most.
+class Distance(NamedTuple):
+    error: float  # the largest relative one: in the evaluator's units, of z, of x and of y. It is 1 at most.
+    is_convex_concave: bool = False  # whether the estimate has shown that, around the point
 
-    The residual's Jacobian is taken at the point itself, so neither the start nor the run's own steps enter.
-    """
+
+def estimated_error(node: Node, evaluator: Evaluator, found: Observation, least_size: float) -> Distance:
+    """The curvature is taken at the point itself, so neither the start nor the run's own steps enter."""
+    with np.errstate(all="ignore"):
+        error = _error_by_modulus(node, evaluator.units, found, least_size) if node.adaptive else 1.0
+        if error < min(math.sqrt(node.settings.tol or 0), 1):
+            return Distance(error, is_convex_concave=True)
+        return Distance(_error_by_newton(node, evaluator, found, least_size))
+
+
+def _error_by_modulus(node: Node, units: Units, found: Observation, least_size: float) -> float:
+    """If every node's function is strongly convex-concave, that bounds the error, and no vector travels."""
+    (point, stats), world = (found.sample.point, found.stats), node.world
+    probe = node.probe(point, found.sample.value, units.metrics)
+    own = [probe.modulus(block) / units.curvatures[block.side] or -math.inf for block in node.blocks.nonempty]
+    node.probe_samples += probe.operator.samples
+    if not (slope := float(np.fmin(world.mean(own).min(), stats.slope))) > 0:
+        return 1.0
+    slack = (stats.residual + stats.noise) / slope + stats.spread
+    return float(
+        world.broadcast(np.array(relative_error(units, point, np.zeros(node.blocks.size), slack, least_size)))
+    )
+
+
+def _error_by_newton(node: Node, evaluator: Evaluator, found: Observation, least_size: float) -> float:
     units, point, world = evaluator.units, found.sample.point, node.world
-    operator = node.fixed_operator("error")
-    here = evaluate(operator, point) if node.problem.sampler else found.sample.value
-    jacobian = Jacobian(partial(evaluate, operator), point, here, node.blocks.project)
+    probe = node.probe(point, found.sample.value)
+    jacobian = Jacobian(partial(evaluate, probe.operator), point, probe.operator_value, node.blocks.project)
 
     def own_change(move: np.ndarray) -> np.ndarray:
         return units.of_gradient(jacobian.product(units.to_point(move), 1.0))
@@ -42,9 +68,8 @@ def estimated_error(node: Node, evaluator: Evaluator, found: Observation, least_
         move, slack = _newton_move(node, units, found.stats, residual, r, least_size)
         return relative_error(units, point, move, slack, least_size)
 
-    with np.errstate(all="ignore"):
-        error = tree_sum.drive_from_root(world, on_root, own_change, node.blocks.size)
-    node.probe_samples += operator.samples
+    error = tree_sum.drive_from_root(world, on_root, own_change, node.blocks.size)
+    node.probe_samples += probe.operator.samples
     return float(world.broadcast(np.array([error or 0.0]))[0])
 
 
@@ -75,7 +100,7 @@ def _newton_move(
     rounding = node.precision * (stats.size + stats.forces)
     if not _known_slope(node, units):
         # The answers may form a line. A metric magnifies the rounding along it, which is still no slope.
-        rounding *= 4 * max(metric.elongation for metric in units.metrics.values())
+        rounding *= limits.METRIC_ROUNDING * max(metric.elongation for metric in units.metrics.values())
     product = partial(Jacobian(residual, np.zeros(r.size), r).product, move=h)
     move, rest, slope = gmres(product, start / norm(start), products, flattest, rounding / (length or 1e-300))
     slope = max(min(slope, stats.slope if stats.slope < 1 else 1.0), flattest)
@@ -84,7 +109,7 @@ def _newton_move(
 
     # Where the curvature falls, Newton's step stops short. The answer lies where the residual turns round.
     factor = 1.0
-    while length > 30 * noise and 0 < factor * reach < size:
+    while length > limits.ABOVE_NOISE * noise and 0 < factor * reach < size:
         if residual(-2 * factor * length * move) @ r <= 0:
             break
         factor *= 3
@@ -92,7 +117,10 @@ def _newton_move(
     # The rest of the residual may lie along a plain, on which the point would drift for long.
     left = norm(rest) * length
     slack = (left + noise) / slope
-    if left > max(30 * node.precision * stats.forces, rounding) + 1e-3 * length:
+    if (
+        left
+        > max(limits.ABOVE_NOISE * node.precision * stats.forces, rounding) + limits.SETTLED_SHARE * length
+    ):
         while slack < size and norm(residual(-slack * rest / norm(rest)) - r) < left / 2:
             slack *= 10
     return factor * length * move, slack + stats.spread

@@ -7,15 +7,18 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from decsp_mpi.methods.node import State
 
 NEVER = sys.maxsize
+HAND_OVER = "hand-over"  # the one reason to stop that does not end the run
 
 
 class Stop(NamedTuple):
     reason: str
     message: str
-    at_rounding: bool = False  # whether it stalled where only rounding errors are left
+    point: np.ndarray | None = None  # from which `tree-qn` is to go on, if the reason is HAND_OVER
 
 
 @dataclass

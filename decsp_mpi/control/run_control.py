@@ -7,13 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from decsp_mpi.control.adaptive.controller import Steering
-from decsp_mpi.control.adaptive.curvature_tracking import Curvatures
-from decsp_mpi.control.adaptive.unbounded_growth import GrowthCheck
+from decsp_mpi.control.adaptive.controller import Controller
 from decsp_mpi.control.error_estimate import estimated_error
+from decsp_mpi.control.evaluator import Evaluator
 from decsp_mpi.control.fixed.guard import Guard
 from decsp_mpi.control.part import ControlPart, Stop
-from decsp_mpi.control.statistics import Evaluating, Evaluator
+from decsp_mpi.control.statistics import Evaluating
 from decsp_mpi.control.stopping import Stopping
 from decsp_mpi.control.summed.evaluator import RoundEvaluator
 from decsp_mpi.control.summed.review import Review
@@ -86,7 +85,5 @@ class Control:
         self.stopping = Stopping(method, evaluator, self.monitor, estimate, guarded=steerable is not None)
         parts: list[ControlPart] = [evaluator, self.monitor, self.stopping]
         if adaptable := method.as_adaptable():
-            curvatures, growth_check = Curvatures(node, adaptable.coordinates), GrowthCheck(node)
-            helpers = evaluator, curvatures, growth_check, self.monitor, self.stopping
-            return [curvatures, growth_check, Steering(method, adaptable, helpers, notify), *parts]
+            return [Controller(method, adaptable, evaluator, self.monitor, self.stopping, notify), *parts]
         return [Guard(method, steerable, self.stopping, notify), *parts] if steerable else parts

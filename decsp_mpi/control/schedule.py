@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decsp_mpi.compression import make_codec
+from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.parameters import BYTES_BESIDE_READINGS, CONTROL_BUDGET, LONG_RUN, SMALL_READING
 from decsp_mpi.control.part import NEVER
 from decsp_mpi.methods.base import Method
@@ -36,9 +37,8 @@ SPARSE_ROWS = Spacing(50, 0, 4)  # at the least
 SUMMED_ROWS = Spacing(2, 0, 4)  # of `tree-qn`, which take three counts from each node
 SUMMED_READINGS = Spacing(40, 0, 2)  # that look for a stall or for growth. The root calls for the others.
 GUARD_REVIEWS = Spacing(1, 25, 5, lead=2)  # Released runs fix these rounds.
-REVIEWS = Spacing(4, 20, 20)  # under `auto`, by the time since the last trouble
-RESTART_REVIEWS = Spacing(4, 0, 4)  # and by the time since the last restart
-RARE_REVIEWS = Spacing(4, 0, 1)  # where the method's own batches do well, or nothing is left to gain
+REVIEWS = Spacing(4, 40, 4)  # under `auto`, by the rounds since the last restart
+EXTRA_READINGS = Spacing(1, 0, 20)  # between those, at the least
 STUDY_ROWS, STUDY_SUMS = Spacing(1, 0, 50), Spacing(4, 0, 4)
 
 
@@ -52,6 +52,7 @@ class Schedule:
         self._reading_bytes = 12 * node.problem.size + 200
         self._adaptive, self._dense = node.adaptive, settings.reference is not None
         self._summed = node.sums_along_tree
+        self._is_predictable = node.adaptive and not self._every
         if node.adaptive or self._summed:
             return
         self._round_budget = CONTROL_BUDGET * float(node.world.mean(_nominal_bytes(node)))
@@ -84,15 +85,14 @@ class Schedule:
         return max(math.ceil(earliest), now + SPARSE_ROWS.after(now))
 
     def expected_end(self, progress: Progress) -> int:
-        """Under `auto` few readings come by themselves, so one is taken where the last two point. On batches
-        those may point anywhere, so the wait is bounded too."""
-        if not self._adaptive or self._every or len(progress) < 2:
+        """Under `auto` few readings come by themselves, so one is taken where the last two point."""
+        if not self._is_predictable or len(progress) < 2:
             return NEVER
         (then, earlier), (now, left) = progress[-2:]
-        wait = max(now / 4, 32)
-        if 1 < left < earlier < math.inf:
-            wait = min(wait, (now - then) * math.log(1.5 * left) / math.log(earlier / left))
-        return int(now + max(wait, now / 20) + 1)
+        if not 1 < left < earlier < math.inf:
+            return NEVER
+        wait = (now - then) * math.log(limits.AIM_BEYOND * left) / math.log(earlier / left)
+        return int(now) + max(math.ceil(wait), EXTRA_READINGS.after(int(now)))
 
 
 def forecast(progress: Progress, is_linear: bool) -> float:

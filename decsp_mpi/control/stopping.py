@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from decsp_mpi.control import diagnosis, termination
-from decsp_mpi.control.parameters import MOST_GROWTH, SINGLE_PRECISION_TOL
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.control.error_estimate import Distance
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import Progress, Schedule, forecast
 from decsp_mpi.control.statistics import Evaluating, Observation
@@ -19,7 +20,7 @@ from decsp_mpi.curvature.jacobian import DOUBLE
 from decsp_mpi.curvature.krylov import norm
 from decsp_mpi.methods.base import Method
 
-Estimator = Callable[[Observation, float], float]  # the error, of a reading and the least size of its point
+Estimator = Callable[[Observation, float], Distance]  # of a reading, and the least size of its point
 
 
 @dataclass
@@ -29,7 +30,6 @@ class _Progress(Memory):
     readings: int = 0
     first_forces: float = math.inf
     first_size: float = 0.0
-    first_within: int = NEVER
     origin_tested: bool = False
     checked: tuple[int, float, float] = (-1, math.inf, 0.0)  # an `ErrorEstimate`
 
@@ -45,15 +45,15 @@ class Stopping(ControlPart):
     ) -> None:
         node = self._node = method.node
         self._evaluator, self._monitor, self.memory = evaluator, monitor, _Progress(0)
-        self._estimate = estimate
+        self._method, self._estimate = method, estimate
         self._schedule, self._steerable = Schedule(method), method.as_steerable()
         tol, self._limit = node.settings.tol or 0.0, node.settings.rounds or 0
-        self.tol = max(tol, SINGLE_PRECISION_TOL) if tol and node.precision > DOUBLE else tol
+        self.tol = max(tol, limits.SINGLE_PRECISION_TOL) if tol and node.precision > DOUBLE else tol
         # Unscaled data can need millions of rounds. Say so early, unless the user asked for that many.
         can_forecast = self._steerable and self._steerable.converges_linearly and not node.adaptive
         gives_up = can_forecast and tol and self._limit == method.default_rounds
-        most_growth = math.inf if node.adaptive or node.sums_along_tree else MOST_GROWTH
-        most_forecast = 2 * self._limit if gives_up else math.inf
+        most_growth = math.inf if node.adaptive or node.sums_along_tree else limits.MOST_GROWTH
+        most_forecast = limits.HOPELESS_FORECAST * self._limit if gives_up else math.inf
         self._criteria = Criteria(self.tol, most_growth, most_forecast, guarded, node.precision)
 
     @property
@@ -77,11 +77,13 @@ class Stopping(ControlPart):
             memory.first_forces, memory.first_size = stats.forces + stats.residual, stats.size
         memory.readings += 1
         self._allow_for_zero()
+        if stats.is_sampled and self._monitor.reading.factor_left(self.tol) <= 1:
+            self._monitor.adopt(self._evaluator.observe(self._method.z))
         if now >= memory.next_row or node.settings.monitor_every is None:
             self._monitor.add_row()
             memory.next_row = self._schedule.next_row(now, memory.readings)
         record = self._measure()
-        memory.factors_left = [row for row in memory.factors_left[-50:] if row[0] < now]
+        memory.factors_left = [row for row in memory.factors_left[-limits.KEPT_READINGS :] if row[0] < now]
         memory.factors_left.append([now, self.reading.factor_left(self.tol)])
         expected_end = self._schedule.expected_end(memory.factors_left) if self.tol else NEVER
         memory.next_round = min(memory.next_row, expected_end)
@@ -89,7 +91,7 @@ class Stopping(ControlPart):
 
     def conclude(self, stop: Stop) -> Stop:
         if stop.reason == "stalled":
-            return self._verdict(self._measure(is_final=True, at_rounding=stop.at_rounding)) or stop
+            return self._verdict(self._measure(is_final=True)) or stop
         if stop.reason != "rounds":
             return stop
         self._allow_for_zero()
@@ -102,41 +104,36 @@ class Stopping(ControlPart):
     def rounds_left(self) -> float:
         return max(min(self._forecast(), self._limit) - self._node.exchange.rounds, 0)
 
-    def _measure(self, is_final: bool = False, at_rounding: bool = False) -> Record:
-        node, memory, found = self._node, self.memory, self._monitor.observation()
-        stats, reading, c = found.stats, self._monitor.reading, node.curvature
-        has_edges = all(node.blocks.sizes) and not all(block.prox.is_identity for block in node.blocks)
+    def _measure(self, is_final: bool = False) -> Record:
+        memory, found, reading = self.memory, self._monitor.observation(), self._monitor.reading
         record = Record(
             reading,
             ErrorEstimate(*memory.checked),
-            is_finite=stats.is_finite,
-            growth=stats.residual / (memory.first_forces or 1e-300),
-            is_flat=node.adaptive and has_edges and c.Lx * c.Ly < 1e-6 * c.Lxy**2,
-            first_within=min(memory.first_within, reading.round),
+            is_finite=found.stats.is_finite,
+            growth=found.stats.residual / (memory.first_forces or 1e-300),
             is_final=is_final,
-            at_rounding=at_rounding,
             course=self._evaluator.course,
         )
-        if termination.is_within(record, self._criteria):
-            memory.first_within = int(record.first_within)
-            if record.is_flat and (size := self._least_block_size(found.sample.point)):
-                record = record._replace(blockwise_residual=max(stats.residual, stats.spread) / size)
-        if termination.needs_error_estimate(record, self._criteria):
-            error = self._estimate(found, self._monitor.memory.least_size)
-            memory.checked = reading.round, reading.residual, error
-        return record._replace(estimate=ErrorEstimate(*memory.checked))
+        if not termination.needs_error_estimate(record, self._criteria):
+            return record
+        error, is_convex_concave = self._estimate(found, self._monitor.memory.least_size)
+        memory.checked = reading.round, reading.residual, error
+        return record._replace(
+            estimate=ErrorEstimate(*memory.checked), is_convex_concave=is_convex_concave or None
+        )
 
     def _verdict(self, record: Record) -> Stop | None:
         node, seen, point = self._node, self._monitor.memory, self._monitor.observation().sample.point
         # This evidence costs passes and messages, so only a run that would end gathers it.
         likely = termination.reason_to_stop(record, self._criteria)
-        fault = diagnosis.saddle_fault(node, point) if likely is Reason.CONVERGED else ""
+        is_in_doubt = likely is Reason.CONVERGED and record.is_convex_concave is None
+        fault = diagnosis.saddle_fault(node, point) if is_in_doubt else ""
         advice = diagnosis.scaling_advice(node) if likely is Reason.TOO_SLOW else ""
         record = record._replace(is_convex_concave=not fault, is_badly_scaled=bool(advice))
         match termination.reason_to_stop(record, self._criteria):
             case Reason.CONVERGED:
                 is_zero, is_bent = bool(seen.least_size), seen.saw_negative_curvature
-                return diagnosis.converged(node, point, self.reading, self.tol, is_zero, is_bent)
+                return diagnosis.converged(node, point, self.reading, is_zero, is_bent)
             case Reason.NO_SADDLE_POINT:
                 return diagnosis.settled_elsewhere(fault)
             case Reason.BLOWN_UP:
@@ -150,16 +147,10 @@ class Stopping(ControlPart):
             case Reason.UNATTAINED if record.course:
                 return Stop("diverged", diagnosis.unattained(node.blocks[record.course.side]))
             case Reason.AT_ROUNDING:
-                return diagnosis.stalled_by_rounding(node)._replace(at_rounding=False)  # The tolerance holds.
+                return diagnosis.stalled_by_rounding(node)
             case Reason.STALLED:
                 return diagnosis.stalled(diagnosis.likely_cause(node, point, self._evaluator.failed_at))
         return None
-
-    def _least_block_size(self, point: np.ndarray) -> float:
-        """In the units, and the same on every rank."""
-        units = self._evaluator.units
-        whitened = units.of_point(point)
-        return float(self._node.world.min(min(norm(whitened[span]) for span in units.spans)))
 
     def _allow_for_zero(self) -> None:
         """No error can be small beside an answer of 0. So near that, try the origin itself."""
@@ -170,7 +161,7 @@ class Stopping(ControlPart):
             return
         memory.origin_tested = True
         there = self._evaluator.observe(origin).stats if stats.size or found.is_blurred else stats
-        if there.size <= 1e-6 * stats.size + 1e-300 and there.residual <= 2 * there.noise:
+        if there.size <= limits.ORIGIN_SHARE * stats.size and there.residual <= 2 * there.noise:
             ones = norm(self._evaluator.units.of_point(np.ones(origin.size))) / math.sqrt(node.blocks.size)
             self._monitor.memory.least_size = float(node.world.broadcast(np.array(min(scale, ones) or ones)))
             self._monitor.adopt(found)

@@ -82,14 +82,10 @@ class Record(NamedTuple):
     estimate: ErrorEstimate = ErrorEstimate()
     is_finite: bool = True
     growth: float = 1.0  # of the residual, since the start
-    is_flat: bool = False  # whether x or y has no curvature and constraints make edges, as in a program
-    blockwise_residual: float = math.inf  # the residual or the disagreement, relative to the smallest block
-    first_within: float = math.inf  # the first round at which `is_within` held
     forecast: float = 0.0  # of the round at which the run will converge
     is_final: bool = False  # whether the run ends here in any case
-    at_rounding: bool = False
-    is_convex_concave: bool = True  # around the point, until that has been tested
-    is_badly_scaled: bool = True  # likewise
+    is_convex_concave: bool | None = None  # around the point, once that has been tested
+    is_badly_scaled: bool = True  # until that has been tested
     course: Course | None = None
 
 
@@ -100,8 +96,8 @@ def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
     if (course := record.course) and (course.growth > UNBOUNDED_GROWTH or course.drifts >= MOST_DRIFTS):
         return Reason.UNBOUNDED if course.growth > UNBOUNDED_GROWTH else Reason.UNATTAINED
     is_accurate = record.residuals.with_estimate(record.estimate).error <= math.sqrt(criteria.tol)
-    if is_within(record, criteria) and (is_accurate or _meets_kkt_conditions(record, criteria)):
-        return Reason.CONVERGED if record.is_convex_concave else Reason.NO_SADDLE_POINT
+    if is_within(record, criteria) and is_accurate:
+        return Reason.NO_SADDLE_POINT if record.is_convex_concave is False else Reason.CONVERGED
     if (
         course
         and criteria.tol
@@ -115,10 +111,8 @@ def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
 
 
 def is_within(record: Record, criteria: Criteria) -> bool:
-    """Whether the cheap figures allow convergence. Along edges, the residual's slope suggests nothing."""
-    judged = record.residuals._replace(error=0) if record.is_flat else record.residuals
-    is_small = record.at_rounding or judged.factor_left(criteria.tol) <= 1
-    return is_small and not _has_blown_up(record, criteria)
+    """Whether the cheap figures allow convergence."""
+    return record.residuals.factor_left(criteria.tol) <= 1 and not _has_blown_up(record, criteria)
 
 
 def has_settled(now: int, milestone: int, residual: float, precision: float) -> bool:
@@ -132,16 +126,8 @@ def needs_error_estimate(record: Record, criteria: Criteria) -> bool:
     if last.round == now.round or not is_within(record, criteria):
         return False
     is_stale = now.round >= CONFIRMING_FACTOR * last.round or now.residual <= last.residual / STALE_FALL
-    may_end = record.is_final or _meets_kkt_conditions(record, criteria)
-    return is_stale or may_end or now.with_estimate(last).factor_left(criteria.tol) <= 1
+    return is_stale or record.is_final or now.with_estimate(last).factor_left(criteria.tol) <= 1
 
 
 def _has_blown_up(record: Record, criteria: Criteria) -> bool:
     return not record.is_finite or record.growth > criteria.most_growth
-
-
-def _meets_kkt_conditions(record: Record, criteria: Criteria) -> bool:
-    """An edge may be so nearly level that its far end is no better. As in linear programming, it is then
-    enough that x and y have each long been optimal within the tolerance, whatever the primal weight."""
-    has_lasted = record.residuals.round >= CONFIRMING_FACTOR * record.first_within
-    return record.is_flat and has_lasted and record.blockwise_residual <= criteria.tol

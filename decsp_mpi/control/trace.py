@@ -117,6 +117,11 @@ class Monitor(ControlPart):
         del self._rows[rest.pop("rows") :]
         super().restore(rest)
 
+    def take_over(self, last: Monitor) -> None:
+        """The trace of a run that has just been handed over."""
+        self._rows, self.memory.row_round = last._rows, last.memory.row_round
+        self.memory.saw_negative_curvature = last.memory.saw_negative_curvature
+
     def continue_from(self, earlier: Result) -> None:
         trace, missing = with_hops(earlier.trace), np.zeros(earlier.trace["round"].size)
         self._rows = np.transpose([trace.get(name, missing) for name in COLUMNS]).tolist()

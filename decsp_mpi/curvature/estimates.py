@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Protocol
@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from decsp_mpi.curvature.jacobian import Jacobian, usual_move
-from decsp_mpi.curvature.krylov import norm, ritz_values
+from decsp_mpi.curvature.krylov import certain_least_value, norm, ritz_values
 from decsp_mpi.curvature.metric import Metrics
 from decsp_mpi.kernels.interface import BatchOperator, evaluate
 from decsp_mpi.variables import Block, Blocks, Side
@@ -33,7 +33,7 @@ class Hessians(Protocol):
 
 @dataclass
 class Probe:
-    """Of the `operator`, or of one `batch` of it. Vectors are in the coordinates u of the `metrics`."""
+    """Of the `operator`. Vectors are in the coordinates u of the `metrics`."""
 
     operator: BatchOperator
     precision: float
@@ -42,12 +42,10 @@ class Probe:
     metrics: Metrics
     point: np.ndarray
     value: np.ndarray | None  # of the operator there, if it is at hand
-    batch: int | None = None
 
     def __post_init__(self) -> None:
         self._blocks = Blocks(self.metrics)
         self._matrices: dict[Block, np.ndarray] = {}
-        self._travel: np.ndarray | None = None
         self.set_metrics(self.metrics)
 
     @cached_property
@@ -58,17 +56,6 @@ class Probe:
     def known_diagonal(self, block: Block) -> np.ndarray | None:
         """Of the Hessian, if the problem has a formula for it."""
         return np.abs(self._hessians.diagonal(block.side)) if self._hessians else None
-
-    def widen(self, travel: np.ndarray | None) -> None:
-        """Measure over moves as long as this one, in each block where they stay inside the constraints."""
-        self._travel = None if travel is None else travel.copy()
-        if self._travel is None:
-            return
-        for block in self._blocks.nonempty:
-            span, ahead = block.span, self.point.copy()
-            ahead[span] += self._width(block) * self.metrics[block].stretch(self.patterns[block])
-            if any((self._blocks.project(z) != z)[span].any() for z in (ahead, 2 * self.point - ahead)):
-                self._travel[span] = 0
 
     def set_metrics(self, changed: Metrics) -> None:
         self.metrics = self.metrics | changed
@@ -86,13 +73,11 @@ class Probe:
         """
         length, metric = norm(u) or 1.0, self.metrics[source]
         direction = metric.stretch(source.prox.tangent(u) / length)
-        move = max(self._width(source), self._move(source))
-        least = min(self._move(source), usual_move(self.precision, self.sizes[source]))
+        move = self.move(source)
+        least = min(move, usual_move(self.precision, self.sizes[source]))
         change = self._jacobian.product(direction, move, source.span)
-        while move > least and not move * norm(change) <= _KINK * norm(
-            self.operator_value
-        ):  # steep, not kinked
-            move = max(move / 8, least)
+        while move > least and not move * norm(change) <= _KINK * norm(self.operator_value):
+            move = max(move / 8, least)  # It is steep, and not kinked.
             change = self._jacobian.product(direction, move, source.span)
         change *= length
         return {block: block.prox.tangent(T.pull(change[block.span])) for block, T in self.metrics.items()}
@@ -115,6 +100,10 @@ class Probe:
     def spectrum(self, block: Block, products: int = _PRODUCTS) -> np.ndarray:
         """Ritz values, in rising order. They lie inside the true spectrum."""
         return np.nan_to_num(ritz_values(partial(self.curve, block), self.patterns[block], products))
+
+    def modulus(self, block: Block) -> float:
+        """The least curvature, if a few products show that none is below a tenth of that. Otherwise 0."""
+        return certain_least_value(partial(self.curve, block), self.patterns[block], 2 * _PRODUCTS)
 
     def coupling(self) -> float:
         small, large = sorted(self._blocks, key=lambda block: block.size)
@@ -142,7 +131,7 @@ class Probe:
     def feasible_secant(self, block: Block, u: np.ndarray) -> float:
         """The curvature between two points near u and -u that obey the constraints."""
         move = np.zeros(self.point.size)
-        move[block.span] = self._move(block) * self.metrics[block].stretch(u)
+        move[block.span] = self.move(block) * self.metrics[block].stretch(u)
         ahead, behind = (self._blocks.project(self.point + sign * move) for sign in (1, -1))
         if not (length := norm(ahead - behind)) > 0.1 * norm(move):
             return 0.0
@@ -152,7 +141,7 @@ class Probe:
         """The least curvature that differences can tell from none."""
         steepest = max(self.signature()) * math.sqrt(self.point.size)
         terms = norm(self.operator_value) + steepest * norm(self.point)
-        return 1e-6 * steepest + 30 * self.precision * terms / self._move(block)
+        return 1e-6 * steepest + 30 * self.precision * terms / self.move(block)
 
     def along_step(self, block: Block, mean: np.ndarray, local: float, extra: float) -> float:
         """The least curvature, from `local` up, that holds along a whole step of 1 / (curvature + extra)."""
@@ -165,7 +154,7 @@ class Probe:
             there = point.copy()
             there[span] -= metric.stretch(slope) / (L + extra)
             prox.apply(there[span], 1 / (L + extra))
-            if not (length := norm(metric.whiten(there[span] - point[span]))) > self._move(block):
+            if not (length := norm(metric.whiten(there[span] - point[span]))) > self.move(block):
                 break
             plain_reach = _TRUST * norm(point[span])
             excess = max(length / reach, norm(there - point) / plain_reach) if reach and plain_reach else 0
@@ -184,18 +173,11 @@ class Probe:
         """The curvature that keeps each coordinate's own Newton step within the trusted distance."""
         return np.abs(self.metrics[block].pull(mean[block.span])) / (_TRUST * self.sizes[block] or math.inf)
 
-    def diagonal(self, block: Block, weight: float, rng: np.random.Generator) -> np.ndarray:
-        """What a diagonal metric should undo: the Hessian's diagonal, and `weight` times the coupling's rows.
-
-        Without a formula, the norms of the Hessian's rows stand in for its diagonal. Random signs give those.
-        """
-        if self._hessians:
-            own = np.abs(self._hessians.diagonal(block.side)) * self.metrics[block].scale ** 2
-        else:
-            own = self.row_norms(block, block, rng)
-        if weight:
-            own = own + weight * self.row_norms(block, self._blocks.opposite(block), rng)
-        return np.nan_to_num(own)
+    def diagonal(self, block: Block, rng: np.random.Generator) -> np.ndarray:
+        """Of the Hessian. Without a formula, the norms of its rows stand in for that."""
+        if (known := self.known_diagonal(block)) is None:
+            return np.nan_to_num(self.row_norms(block, block, rng))
+        return np.nan_to_num(known * self.metrics[block].scale ** 2)
 
     def row_norms(self, target: Block, source: Block, rng: np.random.Generator) -> np.ndarray:
         """Of one block of the Jacobian. Random signs estimate those of a wide one."""
@@ -206,32 +188,22 @@ class Probe:
             directions = rng.choice([-1.0, 1.0], (_RANDOM_SIGNS, size)) / math.sqrt(_RANDOM_SIGNS)
         return np.sqrt(sum(self.column(source, u)[target] ** 2 for u in directions))
 
-    def matrix(self, block: Block, weight: float) -> np.ndarray:
-        """What a full metric should undo: the Hessian, and `weight` times (B B')^(1/2) for the coupling B."""
+    def matrix(self, block: Block) -> np.ndarray:
+        """The Hessian of one block."""
         metric = self.metrics[block]
-        if self._hessians and not weight:
+        if self._hessians:
             return np.nan_to_num(metric.pull(metric.pull(self._hessian(block)).T))
-        columns = [self.column(block, u) for u in np.eye(metric.size)]
-        targets = block, self._blocks.opposite(block)
-        own, across = (np.nan_to_num([column[target] for column in columns]) for target in targets)
-        if weight:
-            squares, axes = np.linalg.eigh(across @ across.T)
-            own += weight * (axes * np.sqrt(squares.clip(0))) @ axes.T
-        return (own + own.T) / 2
+        columns = np.nan_to_num([self.column(block, u)[block] for u in np.eye(metric.size)])
+        return (columns + columns.T) / 2
 
-    def noise(self, mean: np.ndarray, curvatures: Sequence[float]) -> float:
-        """The rounding in the gradient, by a second difference, and the error of a prox that iterates.
-
-        It is in units where the curvature is 1. `mean` is the nodes' mean operator.
-        """
-        shift, lengths = 1e-7 * self.point * np.cos(np.arange(self.point.size) ** 2), []
-        bend = self._F(self.point + shift) + self._F(self.point - shift) - 2 * self.operator_value
-        for block, metric in self.metrics.items():
-            root = math.sqrt(L := curvatures[block.side])
-            lengths.append(norm(metric.pull(bend[block.span])) / root)
-            if block.prox.describe() is None:
-                lengths.append(root * block.prox.inexactness((self.point - mean / L)[block.span], 1 / L))
-        return math.hypot(*lengths)
+    def move(self, block: Block) -> float:
+        """The length of a difference in that block."""
+        if self.hessians_at and self.sizes[block]:  # It is smooth, in double precision.
+            return usual_move(self.precision, self.sizes[block])
+        if block not in self._moves:
+            direction, size = self.metrics[block].stretch(self.patterns[block]), self.sizes[block]
+            self._moves[block] = self._jacobian.fitting_move(direction, block.span, size, self.precision)
+        return self._moves[block]
 
     @cached_property
     def operator_value(self) -> np.ndarray:
@@ -243,10 +215,10 @@ class Probe:
 
     @cached_property
     def _hessians(self) -> Hessians | None:
-        return self.hessians_at(self.point) if self.hessians_at and self._travel is None else None
+        return self.hessians_at(self.point) if self.hessians_at else None
 
     def _F(self, z: np.ndarray) -> np.ndarray:
-        value = evaluate(self.operator, z, self.batch)
+        value = evaluate(self.operator, z)
         value[self._blocks.size :] = 0  # The entries beyond the blocks are fixed.
         return value
 
@@ -254,14 +226,3 @@ class Probe:
         if block not in self._matrices and self._hessians:
             self._matrices[block] = self._hessians.matrix(block.side)
         return self._matrices[block]
-
-    def _width(self, block: Block) -> float:
-        return 0.0 if self._travel is None else norm(self.metrics[block].whiten(self._travel[block.span]))
-
-    def _move(self, block: Block) -> float:
-        if self.hessians_at and self.sizes[block]:  # It is smooth, in double precision.
-            return usual_move(self.precision, self.sizes[block])
-        if block not in self._moves:
-            direction, size = self.metrics[block].stretch(self.patterns[block]), self.sizes[block]
-            self._moves[block] = self._jacobian.fitting_move(direction, block.span, size, self.precision)
-        return self._moves[block]

@@ -7,11 +7,13 @@ of eigenvalues come from inside the spectrum, and are NaN if a product is.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 Product = Callable[[np.ndarray], np.ndarray]
+
+_CHANCE = 0.01  # that a random start misses an eigenvector
 
 
 def norm(vector: np.ndarray) -> float:
@@ -29,6 +31,28 @@ def least_ritz_pair(product: Product, start: np.ndarray, iterations: int) -> tup
         return np.nan, np.zeros(start.size)
     vector = np.linalg.eigh(tridiagonal)[1][:, 0] @ basis
     return float(vector @ product(vector) / (vector @ vector)), vector
+
+
+def certain_least_value(product: Product, start: np.ndarray, iterations: int) -> float:
+    """The least Ritz value, as soon as no eigenvalue can lie below a tenth of it. Otherwise 0.
+
+    The start's squared component along such an eigenvector is at most 1 / sum p_k(t)^2, where the p_k are
+    the Lanczos polynomials and t is that tenth. A random start has more, but for a small chance.
+    """
+
+    def is_certain(tridiagonal: np.ndarray) -> bool:
+        diagonal, below = tridiagonal.diagonal(), tridiagonal.diagonal(-1)
+        if not (tenth := np.linalg.eigvalsh(tridiagonal[:-1])[0] / 10) > 0:
+            return False
+        values = [0.0, 1.0]
+        for a, b, last_b in zip(diagonal, below, [0.0, *below], strict=False):
+            values.append(((tenth - a) * values[-1] - last_b * values[-2]) / max(b, 1e-9 * a))
+        return abs(values[-1]) * _CHANCE >= math.sqrt(start.size)
+
+    for tridiagonal, _ in _lanczos_steps(product, start, iterations):
+        if tridiagonal.size and is_certain(tridiagonal):
+            return float(np.linalg.eigvalsh(tridiagonal[:-1])[0])
+    return 0.0
 
 
 def ritz_values(product: Product, start: np.ndarray, iterations: int) -> np.ndarray:
@@ -75,11 +99,18 @@ def gmres(
 
 def _lanczos(product: Product, start: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
     """The lower half of the tridiagonal matrix, and the basis in which the map has that form."""
+    *_, (tridiagonal, basis) = _lanczos_steps(product, start, iterations)
+    return tridiagonal[:-1], basis
+
+
+def _lanczos_steps(
+    product: Product, start: np.ndarray, iterations: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Those two after each product, with one more row in the matrix. They are empty before, and after NaN."""
     iterations = min(iterations, start.size)
     basis, tridiagonal = np.zeros((iterations + 1, start.size)), np.zeros((iterations + 1, iterations))
-    if not iterations:
-        return np.empty((0, 0)), basis[:0]
-    basis[0], largest = start / np.linalg.norm(start), 0.0
+    yield (nothing := (tridiagonal[:1, :0], basis[:0]))
+    basis[0], largest = start / (np.linalg.norm(start) or 1.0), 0.0
     for done in range(1, iterations + 1):
         image, known = product(basis[done - 1]), basis[:done]
         overlaps = known @ image
@@ -87,9 +118,10 @@ def _lanczos(product: Product, start: np.ndarray, iterations: int) -> tuple[np.n
         image -= (known @ image) @ known  # Twice is enough to stay orthogonal.
         along, length = float(overlaps[-1]), math.sqrt(image @ image)
         if not math.isfinite(length):
-            return np.empty((0, 0)), basis[:0]
+            yield nothing
+            return
         tridiagonal[done - 1, done - 1], tridiagonal[done, done - 1] = along, length
+        yield tridiagonal[: done + 1, :done], known
         if length <= 1e-7 * (largest := max(largest, abs(along), length)):
-            break
+            return
         basis[done] = image / length
-    return tridiagonal[:done, :done], basis[:done]

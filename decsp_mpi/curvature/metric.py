@@ -61,12 +61,6 @@ class Metric:
         return self._mixed(self.scale * gradient, self.basis, self.gains)
 
     @cached_property
-    def typical_scale(self) -> float:
-        """The geometric mean of T's singular values. A dense K is triangular."""
-        extra = self.basis.diagonal() if len(self.inverse) else 1 + self.gains
-        return math.exp((np.log(self.scale).sum() + np.log(extra).sum()) / max(self.size, 1))
-
-    @cached_property
     def least_scale(self) -> float:
         """A lower bound on T's singular values."""
         if len(self.inverse):
@@ -85,6 +79,14 @@ class Metric:
         if not len(self.inverse):
             return 1.0
         return math.sqrt(spectral_radius(self.excess.__matmul__, self.excess.diagonal(), 8))
+
+    @cached_property
+    def unit_moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each coordinate of a point, and of a gradient: the change that has the length 1 in u."""
+        if not len(self.inverse):
+            return self.scale, 1 / self.scale
+        inverse, basis = np.linalg.norm(self.inverse, axis=0), np.linalg.norm(self.basis, axis=1)
+        return self.scale / inverse, 1 / (self.scale * basis)
 
     def prox_kernel(self, prox: ProxOperator) -> ProxKernel:
         """The prox in this metric, which its `richest_metric` must allow."""

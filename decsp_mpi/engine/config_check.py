@@ -26,7 +26,7 @@ from decsp_mpi.prox import Prox
 from decsp_mpi.results.result import plain
 from decsp_mpi.settings import ROOT_ONLY, Settings
 
-_SETTINGS = sorted(declared(Settings).keys() - declared(Settings, ROOT_ONLY).keys() | {"method"})
+_SETTINGS = sorted(declared(Settings).keys() - declared(Settings, ROOT_ONLY).keys() | {"method", "named"})
 _PROXES = ("prox_x", "prox_y")
 _SHAPES = ("shape_x", "shape_y", "frozen_arrays")
 _EACH_RANKS_OWN = ("name", "batches")  # in a problem's description

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.control.part import Stop
+from decsp_mpi.control.part import HAND_OVER, Stop
 from decsp_mpi.control.run_control import Control, Watcher
 from decsp_mpi.control.trace import COLUMNS
 from decsp_mpi.engine.callback import Callback
 from decsp_mpi.engine.config_check import derived_config
+from decsp_mpi.engine.hand_over import hand_over_notice, successor
 from decsp_mpi.engine.interrupts import Clock, Signals
 from decsp_mpi.engine.observer import Observer, Progress
 from decsp_mpi.engine.recovery.history import History
@@ -50,44 +51,70 @@ class Loop:
         callback: Callback,
         watcher: Watcher | None,
     ) -> None:
-        self._method, self._exchange, self._world = method, method.node.exchange, method.node.world
+        self.method, self._exchange, self._world = method, method.node.exchange, method.node.world
         self._settings, self._store, self._observer = method.node.settings, store, observer
         self._config, self._identity, self._callback = config, identity, callback
-        self._history = history
+        self._history, self._watcher = history, watcher
         self._announced = -1  # the round of the last row that the callback has seen
         self._seconds = _Stopwatch()
-        self._control = Control(method, history.reference, self._seconds, observer.noticed, watcher)
+        self._control = self._new_control()
 
     def run(self, started: float) -> Result:
         """`started` is the moment from which the time limit counts."""
-        exchange, control = self._exchange, self._control
-        clock = Clock(self._settings, self._world.is_root, started)
+        exchange, clock = self._exchange, Clock(self._settings, self._world.is_root, started)
         self._seconds.began = time.monotonic()
-        stop = control.act() if exchange.rounds == 0 else None  # It may choose the first steps.
+        stop = self._control.act() if exchange.rounds == 0 else None  # It may choose the first steps.
         if "setup" not in self._config:
-            self._config["setup"] = derived_config(self._method)
+            self._config["setup"] = derived_config(self.method)
         self._observer.started(self._config)
         if exchange.rounds:
             self._observer.noticed(f"resuming {self._store.path} at round {self._rounds_in_all():,}")
-        stop = self._announce_row(stop)
+        stop = self._announce_row(self._after_any_hand_over(stop))
         while stop is None:
-            end = (self._settings.rounds or 0) - self._method.rounds_per_step + 1
+            end = (self._settings.rounds or 0) - self.method.rounds_per_step + 1
             if exchange.rounds >= end:
                 return self._finish(Stop("rounds", ""))
-            self._step_until(min(end, control.next_round), clock)
-            stop = self._announce_row(control.act())
+            self._step_until(min(end, self._control.next_round), clock)
+            stop = self._announce_row(self._after_any_hand_over(self._control.act()))
             if stop is None and exchange.meter.pause_round <= exchange.rounds < end:
                 stop = self._pause(clock)
         return self._finish(stop)
 
     def restore(self, state: State, earlier: Result) -> None:
-        self._method.restore(state["method"])
-        self._method.node.restore(state)
+        if "hand_over" in earlier.config:
+            self._config["hand_over"] = earlier.config["hand_over"]
+            self.method = successor(self.method.node, self.method.node.start, is_resumed=True)
+            self._control = self._new_control()
+        self.method.restore(state["method"])
+        self.method.node.restore(state)
         self._control.monitor.continue_from(earlier)
         self._control.restore(state["control"])
         self._config["setup"] = earlier.config["setup"]
         self._config["start"] = earlier.config.get("start")
         self._seconds.earlier, self._announced = state["seconds"], self._control.monitor.memory.row_round
+
+    def _new_control(self) -> Control:
+        notify = self._observer.noticed
+        return Control(self.method, self._history.reference, self._seconds, notify, self._watcher)
+
+    def _after_any_hand_over(self, stop: Stop | None) -> Stop | None:
+        if stop is None or stop.reason != HAND_OVER:
+            return stop
+        assert stop.point is not None
+        node, last = self.method.node, self._control
+        self._config["hand_over"] = record = {"round": self._rounds_in_all(), "cause": stop.message}
+        self._observer.noticed(hand_over_notice(self._config, record))
+        record |= {
+            name: value
+            for part in last.parts
+            for name, value in part.summary_figures().items()
+            if name in ("retreats", "restarts")
+        }
+        node.probe_samples += last.evaluator.samples
+        self.method = self._history.method = successor(node, stop.point, is_resumed=False)
+        self._control = self._new_control()
+        self._control.monitor.take_over(last.monitor)
+        return self._control.act()
 
     def _announce_row(self, stop: Stop | None) -> Stop | None:
         """If the trace has a new one. The control's reason to `stop` comes before the callback's."""
@@ -99,12 +126,12 @@ class Loop:
         self._history.note_row(row)
         if not self._callback.is_given:
             return stop
-        point = self._method.z if self._method.sums_along_tree else monitor.observation().sample.point
+        point = self.method.z if self.method.sums_along_tree else monitor.observation().sample.point
         wish = self._callback.call(self._history.overall(row), point)
         return stop or wish
 
     def _step_until(self, last_round: int, clock: Clock) -> None:
-        meter, step, now = self._exchange.meter, self._method.step, time.monotonic
+        meter, step, now = self._exchange.meter, self.method.step, time.monotonic
         try:
             with np.errstate(all="ignore"):  # Overflow is the control's business.
                 while (before := meter.rounds) < last_round and before < meter.pause_round:
@@ -113,7 +140,7 @@ class Loop:
                         raise RuntimeError("a method's step must take at least one round: see Node.link")
                     if Signals.caught or now() >= clock.alarm:
                         self._answer_alarm(clock)
-                    if self._method.needs_control:
+                    if self.method.needs_control:
                         break
         except InputError as error:
             abort_job(self._world.group, error)  # The other ranks know nothing of it.
@@ -166,7 +193,7 @@ class Loop:
         return replace(for_every_rank(self._world, result, **held), path=path)
 
     def _result(self, stop: Stop) -> tuple[Any, dict[str, Any]]:
-        segment, held = assemble_result(self._method, self._control, stop, self._config)
+        segment, held = assemble_result(self.method, self._control, stop, self._config)
         return segment and self._history.whole_run(segment), held
 
     def _rounds_in_all(self) -> int:
@@ -175,10 +202,10 @@ class Loop:
     def _state(self) -> State:
         own = {"identity": self._identity, "seconds": self._seconds()}
         if self._settings.out is not None:
-            z = self._method.z.copy()
-            marks = prox_marks(self._method.node.problem, z, self._config)
+            z = self.method.z.copy()
+            marks = prox_marks(self.method.node.problem, z, self._config)
             own |= {"proxes": {"point": z, "marks": marks}} if marks else {}
-        if self._config["start"] is not None:  # The control refers to it, and its file may change.
-            own["start"] = self._method.node.start
-        own |= {"method": self._method.state(), "control": self._control.state()}
-        return self._method.node.state() | own
+        if self._config["start"] is not None or "hand_over" in self._config:  # The control refers to it.
+            own["start"] = self.method.node.start
+        own |= {"method": self.method.state(), "control": self._control.state()}
+        return self.method.node.state() | own

@@ -16,6 +16,8 @@ from decsp_mpi.problems.base import Problem
 from decsp_mpi.results.result import Result, load_result
 from decsp_mpi.settings import Settings
 
+_ROUNDING = 1e-10  # A run that stalls below the usual tolerance has still found the answer.
+
 
 def find_reference(
     world: World, problem: Problem, settings: Settings, solve: Callable[[Settings], Result]
@@ -30,7 +32,8 @@ def find_reference(
     exact = {"bits": "none", "topology": "exponential", "tol": 1e-14, "hang_timeout": settings.hang_timeout}
     found = solve(Settings(**exact))  # type: ignore[arg-type]
     world.meter.bytes_sent["reference"] += found.summary["total_bytes"] // world.size
-    if not found.converged:
+    is_at_rounding = found.stop_reason == "stalled" and found.summary["residual"] <= _ROUNDING
+    if not (found.converged or is_at_rounding):
         raise InputError(f"--reference solve found no saddle point: {found.message}")
     return found.z
 

@@ -22,7 +22,7 @@ from decsp_mpi.settings import MAY_CHANGE, Settings
 UNFINISHED = ("running", "signal", "time_limit", "callback")  # stop reasons
 
 # What a resumed run may change. The data's path may, because the rows themselves are compared.
-_FREE = {*declared(Settings, MAY_CHANGE), "version", "setup", "source", "losses"}
+_FREE = {*declared(Settings, MAY_CHANGE), "version", "setup", "source", "losses", "named", "hand_over"}
 _NAMES = {"method": "the method", "kernels": "DECSP_KERNELS", "data": "the data"}
 _NAMES |= {name: name for name in ("prox_x", "prox_y")}
 

@@ -18,7 +18,7 @@ from decsp_mpi.engine.loop import Loop
 from decsp_mpi.engine.observer import Observer, QuietObserver
 from decsp_mpi.engine.recovery.history import History
 from decsp_mpi.engine.reference import find_reference
-from decsp_mpi.engine.setup import build_graph, build_node, is_adaptive, with_blocks_if_wide
+from decsp_mpi.engine.setup import build_graph, build_node, is_adaptive, under_auto
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.requirements import method_class, settings_for
 from decsp_mpi.network.faults.watchdog import Watchdog
@@ -36,7 +36,7 @@ class Job:
 
     world: World
     problem: Problem
-    method: str | type[Method]
+    method: str | type[Method] | None  # None leaves it to the run
     settings: Settings
     store: Store
     earlier: Result | None  # the run to resume, as the store found it
@@ -60,12 +60,12 @@ def run_once(job: Job) -> Result:
     world.meter.hops = 0
     world.meter.purpose = "setup"
     with world.sharing_errors():
-        method = method_class(job.method)
+        method = method_class("cdpsvrg" if job.method is None else job.method)
         asked = settings_for(method, problem, job.settings)
         adaptive = is_adaptive(method, job.settings, earlier)
         if adaptive:
-            asked = with_blocks_if_wide(asked, problem)
-        config = requested_config(world, problem, method, asked)
+            asked = under_auto(asked, job.settings, problem, earlier)
+        config = requested_config(world, problem, method, asked) | {"named": job.method is not None}
         if earlier is not None and world.is_root:
             resume_check.require_same_config(earlier, config)
     require_agreement(world, config, observer.warned)
@@ -85,6 +85,7 @@ def run_once(job: Job) -> Result:
         stack.enter_context(job.watchdog.watching(exchange))
         state = store.load_state() if earlier else None
         node = build_node(exchange, problem, method, settings, adaptive, state)
+        node.is_named = job.method is not None
         require_proxes_agree_at(world, problem, node.start)
         identity = resume_check.identity(node) if settings.out is not None else {}
         with world.sharing_errors():
@@ -96,11 +97,10 @@ def run_once(job: Job) -> Result:
             return earlier
 
         callback = Callback(world, problem, job.callback)
-        running = method(node)
-        loop = Loop(running, history, store, observer, config, identity, callback, job.watcher)
+        loop = Loop(method(node), history, store, observer, config, identity, callback, job.watcher)
         if earlier and state:
             loop.restore(state, history.last_segment_of(earlier))
-        history.begin_segment(running, earlier)
+        history.begin_segment(loop.method, earlier)
         if settings.out is not None:  # Until now there was nothing to save, so these ended the run at once.
             stack.enter_context(Signals.catching(signal.SIGTERM, signal.SIGINT))
         return loop.run(job.started)
@@ -112,4 +112,4 @@ def _solve_aside(job: Job, settings: Settings) -> Result:
         quiet: dict[str, Any] = {"observer": QuietObserver(), "callback": None, "watcher": None}
         fresh: dict[str, Any] = {"world": own, "store": store, "history": History(own)}
         started = time.monotonic()
-        return run_once(replace(job, method="cdpsvrg", settings=settings, started=started, **quiet, **fresh))
+        return run_once(replace(job, method=None, settings=settings, started=started, **quiet, **fresh))

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.compression import describe_codec, make_codec, measured_variance
-from decsp_mpi.control.adaptive.batches import batch_curvatures
-from decsp_mpi.control.adaptive.preconditioner import MOST_FULL
+from decsp_mpi.compression import CodecFacts, describe_codec, make_codec, measured_variance
 from decsp_mpi.control.fixed.calibration import calibrate
+from decsp_mpi.control.parameters import MOST_FULL
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State, codec_options, random_stream
@@ -23,7 +22,7 @@ from decsp_mpi.problems.checks import require_usable
 from decsp_mpi.problems.constants import Constants, Curvature
 from decsp_mpi.results.result import Result, load_result
 from decsp_mpi.settings import Settings
-from decsp_mpi.variables import Blocks, Side
+from decsp_mpi.variables import Blocks
 
 _WIDE, _BLOCK = 8192, 128  # coordinates
 
@@ -55,8 +54,12 @@ def is_adaptive(method: type[Method], asked: Settings, earlier: Result | None) -
     return adaptive if earlier is None else earlier.config["setup"].get("rule") == "auto"
 
 
-def with_blocks_if_wide(settings: Settings, problem: Problem) -> Settings:
-    """Under one scale, a few large entries of a wide vector would drown all the others in noise."""
+def under_auto(settings: Settings, asked: Settings, problem: Problem, earlier: Result | None) -> Settings:
+    """With that rule's own choices for what has not been `asked`. A resumed run keeps those of its file."""
+    own: dict[str, Any] = earlier.config if earlier else {"local_steps": "auto", "sampling": "lipschitz"}
+    left_open = [name for name in ("local_steps", "sampling") if getattr(asked, name) is None]
+    settings = replace(settings, **{name: own[name] for name in left_open})
+    # Under one scale, a few large entries of a wide vector would drown all the others in noise.
     quantizes = settings.compressor is None and not isinstance(settings.bits, str)
     is_wide = max(problem.dim_x, problem.dim_y) > _WIDE
     return replace(settings, block=_BLOCK) if quantizes and is_wide and settings.block is None else settings
@@ -78,11 +81,7 @@ def build_node(
     if measures_itself:
         world.keep_to(exchange.graph.branch)
     with world.sharing_errors():
-        codec = describe_codec(blocks.sizes, **codec_options(settings))
-        if method.sums_along_tree and settings.bits == "auto":
-            codec = replace(
-                codec, label=f"bits that follow the need, {settings.coding} coding", assumed_bits=np.nan
-            )
+        codec = codec_facts(method, settings, blocks)
         precision = require_usable(problem, world.rank)
         own_constants = problem.constants_under(settings.steps) if settings.needs_constants else None
         if settings.metric == "full" and max(blocks.sizes) > MOST_FULL:
@@ -117,7 +116,7 @@ def build_node(
         probabilities=measured["probabilities"],
         least_probability=float(world.min(problem.batches * measured["probabilities"].min())),
         most_batches=int(most[4]),
-        codec=codec if codec.delta_is_bound else replace(codec, delta=np.inf),
+        codec=codec,
         variance=tuple(measured["variance"]),
         rng=rng,
         codec_rng=random_stream(settings, "codec", world.rank),
@@ -130,11 +129,18 @@ def build_node(
         sums_along_tree=method.sums_along_tree,
         is_resumed=state is not None,
     )
-    if adaptive and state is None and settings.sampling == "lipschitz":
-        node.probabilities = problem.batch_probabilities(batch_curvatures(node, start)[Side.X])
     # Only now under the fixed rules: the order of the set-up's sums shows in the last bit of their steps.
     world.keep_to(exchange.graph.branch)
     return node
+
+
+def codec_facts(method: type[Method], settings: Settings, blocks: Blocks) -> CodecFacts:
+    codec = describe_codec(blocks.sizes, **codec_options(settings))
+    if method.sums_along_tree and settings.bits == "auto":
+        codec = replace(
+            codec, label=f"bits that follow the need, {settings.coding} coding", assumed_bits=np.nan
+        )
+    return codec if codec.delta_is_bound else replace(codec, delta=np.inf)
 
 
 def _without_fixed_y(blocks: Blocks) -> Blocks:

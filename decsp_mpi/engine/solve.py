@@ -33,7 +33,7 @@ _OPTIONS = inspect.signature(Settings)
 
 def solve(
     problem: Problem,
-    method: str | type[Method] = "cdpsvrg",
+    method: str | type[Method] | None = None,
     comm: Intracomm | None = None,
     *,
     callback: Function | None = None,
@@ -47,6 +47,7 @@ def solve(
     look at `result.stop_reason`. Bad input raises `InputError` on every rank. Any other exception ends the
     whole job with its traceback, since the other ranks could only wait.
 
+    Without a `method`, the run starts as C-DPSVRG, and hands over to `tree-qn` wherever that pays.
     `callback(reading)` is called on rank 0 at each row of the trace, and stops the run if it returns True.
     `progress` prints the command line's header and progress to stderr.
     """
@@ -71,7 +72,7 @@ def solve(
             result = run(world, problem, method, settings, store, earlier, observer, started, callback)
         abort.take_status_as_deliberate()
         if world.is_root and result.stop_reason in ("stalled", "diverged"):
-            observer.warned(f"{result.method} {result.stop_reason}: {result.message}")
+            observer.warned(f"{result.summary['finished_by']} {result.stop_reason}: {result.message}")
         return result
 
 
@@ -83,7 +84,7 @@ solve.__signature__ = inspect.Signature([*_own, *_OPTIONS.parameters.values()]) 
 def run(
     world: World,
     problem: Problem,
-    method: str | type[Method],
+    method: str | type[Method] | None,
     settings: Settings,
     store: Store,
     earlier: Result | None,

@@ -50,23 +50,26 @@ def assemble_result(
         "messages": messages,
     }
     spent = {name: np.array([one[name] for one in controls]) for name in own_control}
-    trace = monitor.trace()
+    trace, hand_over = monitor.trace(), config.get("hand_over", {})
     payload, coordinates = int(sizes.sum()), int(coordinates.sum())
     steering = sum(spent[f"{purpose}_bytes"].sum() for purpose in STEERING)
     summary: dict[str, Any] = {
         "method": config["method"],
-        "finished_by": config["method"],
+        "finished_by": method.name if hand_over else config["method"],
+        "handed_over_at": hand_over.get("round"),
         "stop_reason": stop.reason,
         "message": stop.message,
         "rounds": exchange.rounds,
         **{name: trace[name][-1] for name in ("hops", "seconds", "gradients", "distance") if name in trace},
+        "total_gradients": trace["gradients"][-1] + spent["gradients"].sum(),
         "retreats": 0,
+        **{name: hand_over[name] for name in ("retreats", "restarts") if name in hand_over},
         **{name: value for part in control.parts for name, value in part.summary_figures().items()},
         **quality,
         "bytes": payload,
         "bits_per_coordinate": 8 * payload / coordinates if payload else None,
         "assumed_bits_per_coordinate": node.codec.assumed_bits,
-        "saving_over_float64": 8 * coordinates / payload if payload else None,
+        "saving_over_float64": 8 * coordinates / (payload + steering) if payload else None,
         "control_bytes": steering,
         "total_bytes": payload + steering,
         "steps": method.describe(),

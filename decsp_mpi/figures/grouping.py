@@ -18,7 +18,7 @@ from decsp_mpi.settings import MAY_CHANGE, Settings
 # What does not change the path that a run takes.
 _IGNORED = {
     *declared(Settings, MAY_CHANGE),
-    *("seed", "monitor_every", "reference", "setup", "version", "method"),
+    *("seed", "monitor_every", "reference", "setup", "version", "method", "named", "hand_over"),
     *("problem", "data", "parameters"),  # These are unpacked.
 }
 # Methods differ in their own settings as a matter of course, so only these tell two methods' curves apart.

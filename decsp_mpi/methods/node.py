@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.compression import CodecFacts, make_codec
+from decsp_mpi.curvature.batches import BatchSample
 from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.curvature.metric import Metrics, no_metrics
 from decsp_mpi.kernels.interface import BatchOperator, evaluate
@@ -26,6 +28,8 @@ State = dict[str, Any]  # Numeric arrays and JSON values.
 
 _COUNTERS = ("rounds", "bytes_per_edge", "coordinates_per_edge")
 _STREAMS = ("rng", "shared_rng", "codec_rng")
+_ROWS_A_COORDINATE = 20  # A Hessian from that many is right to within a factor of about 1.5.
+_LEAST_SAVING = 4  # A smaller one is not worth a sample's error.
 
 
 @dataclass
@@ -53,7 +57,8 @@ class Node:
     moduli: Pair  # the mean of those that the nodes know, or 0
     sums_along_tree: bool = False  # as its method declares
     is_resumed: bool = False  # whether a checkpoint is about to restore its method
-    probe_samples: int = 0  # the sample gradients spent on diagnosis
+    probe_samples: int = 0  # the sample gradients spent on measuring the curvature and the error
+    is_named: bool = True  # whether the caller chose the method
 
     @property
     def graph(self) -> Graph:
@@ -67,6 +72,19 @@ class Node:
     def rank(self) -> int:
         return self.world.rank
 
+    @property
+    def has_one_batch(self) -> bool:
+        """Whether all nodes have, so that every method's gradients are exact."""
+        return self.most_batches == 1 and self.problem.sampler is None
+
+    @cached_property
+    def sample_size(self) -> int:
+        """The batches that stand for this node's where the control can do with a sample, or 0 for all."""
+        problem = self.problem
+        rows = _ROWS_A_COORDINATE * self.blocks.size
+        size = max(STREAM_SAMPLES, math.ceil(rows / problem.batch_sizes.mean().clip(1)))
+        return size if self.adaptive and problem.batches >= _LEAST_SAVING * size else 0
+
     @cached_property
     def shared_rng(self) -> np.random.Generator:
         """The same on every node, as long as all draw alike."""
@@ -79,12 +97,25 @@ class Node:
         return {block: vector / np.linalg.norm(vector) for block, vector in drawn.items()}
 
     def probe(
-        self, point: np.ndarray, value: np.ndarray | None = None, metrics: Metrics | None = None
+        self,
+        point: np.ndarray,
+        value: np.ndarray | None = None,
+        metrics: Metrics | None = None,
+        whole: bool = False,
     ) -> Probe:
-        """Of this node's curvature, with an operator of its own. `value` is F_i at the point."""
+        """Of this node's curvature, with an operator of its own. `value` is F_i at the point.
+
+        Of many batches it takes a sample, unless it must be of the `whole` node.
+        """
         problem, metrics = self.problem, metrics or no_metrics(self.blocks)
         hessians_at = problem.hessians_at if problem.knows_hessians else None
         operator, value = self.fixed_operator("probe"), None if problem.sampler else value
+        if self.sample_size and not whole:
+            rng = random_stream(self.settings, f"sample {self.exchange.rounds}", self.rank)
+            operator, value = (
+                BatchSample(operator, rng.choice(problem.batches, self.sample_size, False)),
+                None,
+            )
         return Probe(operator, self.precision, hessians_at, lambda: self.patterns, metrics, point, value)
 
     def fixed_operator(self, purpose: str) -> BatchOperator:

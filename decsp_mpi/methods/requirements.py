@@ -32,8 +32,9 @@ def method_name(method: type[Method]) -> str:
 
 
 def _untouched(field: str) -> list[Any]:
-    """One local step is what every method takes."""
-    return [getattr(Settings, field), *([1] if field == "local_steps" else [])]
+    """One local step and uniform batches are what every method takes."""
+    default = getattr(Settings, field)
+    return [default, {"local_steps": 1, "sampling": "uniform"}.get(field, default)]
 
 
 def settings_for(method: type[Method], problem: Problem, settings: Settings) -> Settings:
@@ -70,6 +71,7 @@ def settings_for(method: type[Method], problem: Problem, settings: Settings) -> 
         settings,
         bits=method.default_bits if settings.bits is None and settings.compressor is None else settings.bits,
         local_steps=settings.local_steps or 1,
+        sampling=settings.sampling or "uniform",
         rounds=method.default_rounds if settings.rounds is None else settings.rounds,
         tol=method.default_tol if settings.tol is None else settings.tol,
     )

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from decsp_mpi.variables import Shape
 
 Prox = Callable[[np.ndarray, float], np.ndarray]
-_MOST_INEXACTNESS = 1e-4  # relative. More is no solver's tolerance, but a prox that is not convex.
 METRICS = ("none", "diagonal", "full")  # from the poorest to the richest
 
 
@@ -54,12 +53,6 @@ class ProxOperator:
     def tangent(self, direction: np.ndarray) -> np.ndarray:
         """The component of a direction that its equality constraints allow."""
         return direction
-
-    def inexactness(self, v: np.ndarray, step: float) -> float:
-        """Half the step from half the way leads an exact prox to the same point. This is by how much not."""
-        p = np.array(self(v.copy(), step))
-        gap = float(np.linalg.norm(self((p + v) / 2, step / 2) - p))
-        return gap if gap <= _MOST_INEXACTNESS * np.linalg.norm(v) else 0.0
 
     def value(self, v: np.ndarray) -> float | None:
         """g(v) at a feasible v, where that is known."""

@@ -15,12 +15,24 @@ def upgraded(state: State, version: int) -> State:
         state = _from_format_1(state)
     if version <= 2:
         state["hops"] = [0, 0]
+        state["control"]["stopping"].pop("first_within", None)
+        if "steering" in state["control"]:
+            _begin_auto_anew(state)
     return state
 
 
 def with_hops(trace: Mapping[str, Any]) -> dict[str, Any]:
     """Before format 3 the control's hops were not counted, so only one for each round is known."""
     return {"hops": trace["round"], **trace}
+
+
+def _begin_auto_anew(state: State) -> None:
+    """Format 2 had another controller. This one starts from the nodes' points, and measures all anew."""
+    control, measured = state["control"], state["measured"]
+    for name in ("steering", "curvatures", "runaway"):
+        del control[name]
+    control["controller"] = {"next_round": 0, "variance": max(measured["variance"])}
+    del state["method"]["whole_passes"]
 
 
 def _from_format_1(state: State) -> State:

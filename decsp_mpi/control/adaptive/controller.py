@@ -1,304 +1,359 @@
-"""The reviews of `--steps auto`, at which the steps follow the run and all nodes may restart."""
+"""The reviews of `--steps auto`: measure, decide, apply. All that the rule remembers is here."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from decsp_mpi.control import diagnosis
-from decsp_mpi.control.adaptive.curvature_tracking import Curvatures
-from decsp_mpi.control.adaptive.primal_weight import Lengths, one_side_idles
-from decsp_mpi.control.adaptive.step_rule import auto_steps
-from decsp_mpi.control.adaptive.unbounded_growth import GrowthCheck
-from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
-from decsp_mpi.control.schedule import RARE_REVIEWS, RESTART_REVIEWS, REVIEWS
-from decsp_mpi.control.statistics import Evaluator, Observation, Sample, Statistics
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.control.adaptive import hand_over, measurement, preconditioner, safeguard
+from decsp_mpi.control.adaptive.safeguard import Trouble
+from decsp_mpi.control.adaptive.step_rule import StepInputs, auto_steps, expected_rounds, rotates
+from decsp_mpi.control.evaluator import Evaluator
+from decsp_mpi.control.part import HAND_OVER, NEVER, ControlPart, Memory, Stop
+from decsp_mpi.control.schedule import REVIEWS
+from decsp_mpi.control.statistics import Observation, Sample, Statistics
 from decsp_mpi.control.stopping import Stopping
 from decsp_mpi.control.trace import Monitor
+from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.curvature.krylov import norm
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.gossip.control_interface import Adaptable
 
-_GROWTH, _SLOW_GROWTH = 4.0, 100.0  # of the residual: since the last reviews, and since its best
-_SUFFICIENT, _NECESSARY, _LONG_STRETCH = 0.2, 0.8, 0.36  # for a restart (Applegate et al. 2021)
-_STEADY = 0.05  # the residual's change between reviews, as a share of it, up to which the run drifts
-_MOST_ROLLBACKS, _ROLLBACKS_BEFORE_DIAGNOSIS = 30, 5
+_FLAT = "the problem is not strongly convex-concave"
 
 
 @dataclass
-class _Course(Memory):
-    restart_point: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    checked_point: np.ndarray | float = math.inf  # where the run last began anew
-    last_round: int = 0
-    calm_round: int = 0  # since when the curvature has held, without trouble
+class _Findings(Memory):
+    # What decides the steps, beside the node's curvature:
+    weight: float = 1.0
+    rotating: bool = False
+    batch_steepness: float = 1.0
+    variance: float = 0.0
+    caution: int = 0
+    calm_round: int = 0  # since when the curvature has held
+    # The curvature's signature, when it was last measured and when the metric was made:
+    signature: list[float] = field(default_factory=list)
+    metric_signature: list[float] = field(default_factory=list)
+    checked_point: np.ndarray | None = None  # at which that was last looked at, unless it must be anyway
+    metric_round: int = 0  # when a new metric was last weighed against its cost
+    # The course of the run:
+    levels: list[float] = field(default_factory=list)  # of the last two reviews, in the present units
+    records: list[list[float]] = field(default_factory=list)  # see `safeguard.Records`
+    best_point: np.ndarray | None = None
     restart_round: int = 0
-    best_round: int = 0
-    hold_round: int = 0  # until which the damping stays
-    # Lengths in the evaluator's units, which change with those:
-    lengths: dict[str, float] = field(default_factory=dict)
-    rollbacks: int = 0
-    streak: int = 0  # rollbacks since the curvature last changed
+    restart_level: float = 0.0
+    restart_scale: float = 0.0
+    failures: int = 0  # since the best point was found
+    retreats: int = 0
     restarts: int = 0
+    met_negative_curvature: bool = False
+    may_hand_over: bool = True
+    has_advised: bool = False
 
 
-class Steering(ControlPart):
+class Controller(ControlPart):
     """Its reviews depend on nothing but its own findings, so no other option can change the iterates."""
 
-    name = "steering"
-    memory: _Course
+    name = "controller"
+    memory: _Findings
 
     def __init__(
         self,
         method: Method,
         adaptable: Adaptable,
-        parts: tuple[Evaluator, Curvatures, GrowthCheck, Monitor, Stopping],
+        evaluator: Evaluator,
+        monitor: Monitor,
+        stopping: Stopping,
         notify: Callable[[str], None],
     ) -> None:
         self._method, self._adaptable, self._node, self._notify = method, adaptable, method.node, notify
-        self._evaluator, self._curvatures, self._growth_check, self._monitor, self._stopping = parts
-        self.memory = _Course(0)
+        self._evaluator, self._monitor, self._stopping = evaluator, monitor, stopping
+        self.memory = _Findings(0, variance=max(self._node.variance))
 
     def act(self) -> Stop | None:
-        node, course, now = self._node, self.memory, self._node.exchange.rounds
-        node.world.meter.purpose = "guard" if now else "setup"
+        memory, now = self.memory, self._now
+        self._node.world.meter.purpose = "guard" if now else "setup"
         with np.errstate(all="ignore"):
-            stop = self._review() if now else None
-            if not now:
-                self._begin()
-        if course.next_round <= now:
-            age, stretch = now - course.calm_round, now - course.restart_round
-            mild = not (self._curvatures.memory.whole_passes or self._adaptable.is_noisy)
-            usual = max(REVIEWS.after(age), RESTART_REVIEWS.after(min(age, stretch)))
-            course.next_round = now + (RARE_REVIEWS.after(age) if mild else usual)
-        course.last_round = now
+            stop = self._review() if memory.levels else self._begin()
+        memory.next_round = now + REVIEWS.after(now - memory.restart_round) if memory.levels else NEVER
+        self._monitor.memory.saw_negative_curvature |= memory.met_negative_curvature
         self._stopping.judge_now()
         return stop
 
     def summary_figures(self) -> dict[str, int]:
-        return {"retreats": self.memory.rollbacks, "restarts": self.memory.restarts}
+        return {"retreats": self.memory.retreats, "restarts": self.memory.restarts}
 
-    def restore(self, state: dict) -> None:
-        super().restore(state)
-        self._node.curvature = self._curvatures.plan.curvature
+    @property
+    def _now(self) -> int:
+        return self._node.exchange.rounds
 
-    def _begin(self) -> None:
-        evaluator, z = self._evaluator, self._method.z
-        sample = evaluator.sample(z, None)
-        if self._node.world.any(not np.isfinite(sample.value).all()):
-            self.memory.next_round = NEVER
-            return
-        evaluator.set_anchor(sample)
-        self._curvatures.begin(sample, evaluator.shared_mean)
-        evaluator.set_units(self._curvatures.plan.units)
-        found = evaluator.observe(z, sample)
-        if found.sample is not sample:
-            evaluator.set_anchor(found.sample)
-        self._restart(found.sample, found)
-
-    def _review(self) -> Stop | None:
-        evaluator, course, measured = self._evaluator, self.memory, self._curvatures.memory
-        lengths, now = course.lengths, self._node.exchange.rounds
-        found = evaluator.observe(self._method.z)
-        stats = found.stats
-        level, gap = stats.residual + stats.spread, now - course.last_round
-        grown, flung = self._trouble(stats, gap)
-        descends_from_a_hump = stats.alignment < -0.1  # Growth is then the problem's, and not the step's.
-        if not stats.is_finite or ((grown or flung) and not descends_from_a_hump):
-            return self._roll_back(stats, flung)
-        lengths |= {"before_last": lengths["last"], "last": level, "speed": stats.moved / gap}
-        if grown:
-            course.calm_round, lengths["best"] = now, math.inf
-
-        restart = stats.size + stats.forces < 1e-3 * lengths["scale"]  # Rounding at that scale shifts D.
-        at_rounding = level <= 30 * stats.noise and now - course.best_round >= 60
-        if at_rounding and not (restart or self._adaptable.is_noisy):
-            if self._has_been_checked(found.sample):
-                return self._rest(found)
-            self._begin_anew(found.sample)
-            return None
-        drifting = measured.rotating and self._drifts(found)
-        if measured.rotating:
-            found, restart = (found, True) if drifting else self._better_of_average(found, restart)
-        travel = found.sample.point - (evaluator.anchor or found.sample).point
-        evaluator.set_anchor(found.sample)
-        if (level := found.stats.residual + found.stats.spread) < 0.9 * lengths["best"]:
-            lengths["best"], course.best_round = level, now
-        stop = self._growth_check.check(found)
-        if now - course.best_round >= self._patience():
-            stop, restart = stop or self._stagnate(found), True
-
-        was = self._curvatures.plan
-        if restart and was.rotating:
-            self._curvatures.move_weight(self._lengths(found.sample.point), drifting)
-        change, new_metric = self._curvatures.follow(found.sample, found.stats, evaluator.shared_mean, travel)
-        if change >= 2:
-            course.calm_round = now
-        if change >= 4:
-            course.streak = measured.doubts = 0
-        elif now >= course.hold_round:
-            measured.damping = max(measured.damping / 2, 1)
-        plan = self._curvatures.plan
-        if restart or new_metric or plan.rotating != was.rotating or change >= 4:
-            self._restart(found.sample, found, new_metric)
-        else:
-            self._set_steps(evaluator.shared_mean if found.stats.is_held else None)
-            self._publish(found, changed=plan.units != was.units)
-        self._adaptable.review(self._node.world.mean)
-        return stop
-
-    def _has_been_checked(self, sample: Sample) -> bool:
-        """A primal weight or a metric that has gone astray can make a step look like rounding. So such a run
-        rests only where it has already begun anew."""
-        away = norm(sample.point - self.memory.checked_point)
-        return not self._node.world.any(self._curvatures.memory.rotating and away > 1e-3 * norm(sample.point))
-
-    def _begin_anew(self, sample: Sample) -> None:
-        self._evaluator.set_anchor(sample)
-        self._curvatures.begin(sample, self._evaluator.shared_mean)
-        self._restart(sample, None)
-        self.memory.checked_point, self.memory.calm_round = sample.point, self._node.exchange.rounds
-
-    def _rest(self, found: Observation) -> Stop | None:
-        """Nothing is left to gain, so nothing more is measured."""
-        self._monitor.adopt(found)
-        now = self._node.exchange.rounds
-        self.memory.next_round = now + RARE_REVIEWS.after(now)
-        return diagnosis.stalled_by_rounding(self._node) if self._node.settings.tol else None
-
-    def _trouble(self, stats: Statistics, gap: int) -> tuple[bool, bool]:
-        """Whether the residual has grown, and whether a steep wall has flung the point away, which may leave
-        no trace in the residual."""
-        lengths, measured, level = self.memory.lengths, self._curvatures.memory, stats.residual + stats.spread
-        harmless = 1000 * self._node.precision * (stats.size + stats.forces)
-        if self._adaptable.is_noisy:
-            harmless += stats.forces + 10 * stats.noise
-        usual = max(lengths["last"], lengths["before_last"], harmless)
-        pushes = 1 if measured.rotating or measured.provisional else gap  # Momentum adds them up.
-        reach = gap * (pushes * usual / measured.damping + lengths["speed"])
-        grown = level > min(_GROWTH * usual, _SLOW_GROWTH * max(lengths["best"], harmless))
-        return grown, stats.moved > 3 * reach + harmless
-
-    def _better_of_average(self, current: Observation, restart: bool) -> tuple[Observation, bool]:
-        course, lengths, now = self.memory, self.memory.lengths, self._node.exchange.rounds
-        averaged = self._evaluator.observe(self._adaptable.coordinates.average())
-        better = averaged if averaged.stats.residual < current.stats.residual else current
-        residual, before = better.stats.residual, lengths["candidate"]
-        lengths["candidate"] = residual
-        restart |= residual <= _SUFFICIENT * lengths["restart"]
-        restart |= before < residual <= _NECESSARY * lengths["restart"]
-        restart |= now - course.restart_round >= _LONG_STRETCH * now
-        return (better, True) if restart else (current, False)
-
-    def _drifts(self, found: Observation) -> bool:
-        """Whether the run has long gone one way. An average would then lag, but another weight may help."""
-        stats, plan, now = found.stats, self._curvatures.plan, self._node.exchange.rounds
-        stretch = now - self.memory.restart_round
-        if stretch >= max(now / 10, 16) and stats.slope * stats.moved <= _STEADY * stats.residual:
-            return True
-        return stretch >= max(now / 50, 8) and one_side_idles(
-            self._lengths(found.sample.point), plan.curvature, plan.units
+    @property
+    def _plan(self) -> StepInputs:
+        m = self.memory
+        return StepInputs(
+            self._node.curvature, m.weight, m.rotating, m.batch_steepness, m.variance, m.caution
         )
 
-    def _lengths(self, point: np.ndarray) -> Lengths:
-        metrics, origins = self._evaluator.units.metrics, (self.memory.restart_point, self._node.start, 0)
-        lengths = [[norm(T.whiten((point - z)[block.span])) for block, T in metrics.items()] for z in origins]
-        return Lengths(*((x, y) for x, y in self._node.world.max(lengths).tolist()))
-
-    def _roll_back(self, stats: Statistics, flung: bool) -> Stop | None:
-        node, course, measured = self._node, self.memory, self._curvatures.memory
-        anchor, now = self._evaluator.anchor, node.exchange.rounds
-        assert anchor is not None
-        too_long = flung or not stats.is_finite or not stats.slope < 1.5 * measured.damping
-        repeated = course.calm_round == course.last_round and course.streak > 0
-        measured.damping *= 4 if too_long else 1 if measured.doubts < 2 and not measured.rotating else 2
-        measured.doubts = min(measured.doubts + (not too_long or (repeated and course.streak % 3 == 2)), 6)
-        self._curvatures.take_whole_passes()
-        course.rollbacks, course.streak = course.rollbacks + 1, course.streak + 1
-        course.calm_round, course.hold_round = now, now + 8 * 2 ** min(course.streak, 12)
-        failed_at = self._evaluator.failed_at
-        node.operator.failed_at = self._evaluator.operator.failed_at = None
-        self._restart(anchor, None)
-
-        if course.streak >= _MOST_ROLLBACKS:
-            cause = diagnosis.saddle_fault(node, anchor.point) or self._growth_check.cause_at(anchor.point)
-            return Stop("diverged", cause or diagnosis.likely_cause(node, anchor.point, failed_at))
-        if course.streak >= _ROLLBACKS_BEFORE_DIAGNOSIS and (
-            cause := diagnosis.saddle_fault(node, anchor.point)
-            or diagnosis.failed_gradient(node, anchor.point, failed_at)
-        ):
-            return Stop("diverged", cause)
-        trouble = "growth" if stats.is_finite else "overflow"
-        self._notify(f"{trouble} at round {now:,}: going back, with smaller steps")
+    def _begin(self) -> Stop | None:
+        node, memory = self._node, self.memory
+        self._monitor.adopt(found := self._evaluator.review(self._method.z))
+        if not found.stats.is_finite:
+            return None  # The stopping rule names the cause.
+        self._evaluator.set_anchor(found.sample)
+        memory.best_point, probe = found.sample.point, self._probe(found.sample)
+        self._measure(probe)
+        if self._is_flat(found.stats) and (stop := self._hand_over(_FLAT)):
+            node.probe_samples += probe.operator.samples
+            return stop
+        self._renew_metrics(probe, is_stale=True)
+        self._weigh_batches(probe)
+        self._record(self._restart(found))
         return None
 
-    def _patience(self) -> float:
-        course = self.memory
-        patience = max(60, (course.best_round - course.calm_round) / 2, (course.best_round) / 4)
-        return math.inf if self._adaptable.is_noisy else patience
+    def _review(self) -> Stop | None:
+        node, memory, is_noisy = self._node, self.memory, self._adaptable.is_noisy
+        found = self._evaluator.review(self._method.z)
+        if trouble := safeguard.growth(found.stats, max(memory.levels), node.precision, is_noisy):
+            return self._retreat(trouble)
+        stats, last_level = found.stats, memory.levels[-1]
+        memory.met_negative_curvature |= stats.alignment < limits.NOT_CONVEX_ALIGNMENT
+        if not is_noisy and last_level / 2 <= stats.level <= limits.ABOVE_NOISE * stats.noise:
+            return self._at_rounding(found)
 
-    def _stagnate(self, found: Observation) -> Stop | None:
-        node, course, measured, stats = self._node, self.memory, self._curvatures.memory, found.stats
-        now, tol = node.exchange.rounds, node.settings.tol
-        course.best_round = now
-        noise = self._curvatures.noise(found.sample, self._evaluator.shared_mean())
-        if stats.residual <= 30 * max(stats.noise, noise):
-            return diagnosis.stalled_by_rounding(node) if tol else None
-        if stats.moved >= 0.05 * (now - course.last_round) * stats.residual / measured.damping:
-            return None  # A steady drift is progress.
-        self._curvatures.take_whole_passes()
-        if not measured.rotating:
-            measured.doubts = min(measured.doubts + 1, 6)
-        if measured.doubts >= 2 and not measured.rotating:
-            measured.damping, course.hold_round = measured.damping * 2, 2 * now
-        fault = diagnosis.saddle_fault(node, found.sample.point) if measured.rotating else ""
-        return Stop("stalled", fault) if fault and tol else None
+        average = self._restart_point(found) if memory.rotating else None
+        found = average or found
+        self._evaluator.set_anchor(found.sample)
+        memory.levels = [last_level, found.stats.level]
+        self._record(found)
+        if not is_noisy and safeguard.has_stagnated(memory.records, self._known_rounds()):
+            is_rounding = any(node.moduli) and stats.level <= math.sqrt(node.precision) * stats.size
+            return self._at_rounding(found) if is_rounding else self._retreat(Trouble.STAGNATION)
+        if not is_noisy and (stop := self._judge_pace(found.stats)):
+            return stop
 
-    def _restart(self, sample: Sample, found: Observation | None, new_metric: bool = False) -> None:
-        """From the anchor. `found` is of it, in the old units."""
-        world, course, now = self._node.world, self.memory, self._node.exchange.rounds
-        # The root makes up for the rounding in the mean, so that the multipliers sum to zero.
-        common = self._evaluator.shared_mean()
-        mean = sample.totals[0] - (world.size - 1) * common if world.is_root else common
-        share = sample.totals[0] - sample.totals[1:].sum(axis=0)
-        self._set_steps(None)
-        self._adaptable.restart(sample.point, sample.value, common, mean - share)
-        stats = self._publish(found or sample, changed=now > 0)
-        level = stats.residual
-        course.lengths |= {"restart": level, "candidate": math.inf, "scale": stats.size + stats.forces}
-        if found is None or not now:
-            course.lengths |= {"last": level, "before_last": level, "best": level, "speed": 0.0}
-            course.best_round = now
-        course.restart_point, course.restart_round = sample.point, now
-        course.restarts += now > 0
-        if new_metric:
-            kinds = [metric.kind for metric in self._adaptable.coordinates.metrics.values() if metric.size]
-            self._notify(f"round {now:,}: a new metric ({', '.join(kinds)})")
+        was, metrics = self._plan, self._adaptable.coordinates.metrics
+        self._follow_curvature(found)
+        # D keeps the rounding errors of the largest gradients that it has seen.
+        has_shrunk = stats.size + stats.forces < limits.SHRUNK * memory.restart_scale
+        is_new = metrics is not self._adaptable.coordinates.metrics or memory.rotating != was.rotating
+        if average or has_shrunk or is_new or memory.calm_round == self._now:
+            self._restart(found)
+        else:
+            self._set_steps(is_held=bool(stats.is_held))
+            self._take_units(found) if was.units != self._plan.units else self._adopt(found)
+        self._adaptable.review(node.world.mean)
+        return None
 
-    def _publish(self, found: Observation | Sample, changed: bool) -> Statistics:
-        """Give the monitor its reading, judged again if the units or the nodes' points have `changed`."""
-        if changed or isinstance(found, Sample):
-            self._evaluator.set_units(self._curvatures.plan.units)
-            again = self._evaluator.judge_again(found if isinstance(found, Sample) else found.sample)
-            if not isinstance(found, Sample):
-                old, new = found.stats, again.stats
-                ratio = new.residual / old.residual if old.residual else 1.0
-                self.memory.lengths = {name: length * ratio for name, length in self.memory.lengths.items()}
-                self.memory.lengths["scale"] *= (new.size + new.forces) / (
-                    (old.size + old.forces) * ratio or 1
+    # The safeguard, and the way out
+
+    def _record(self, found: Observation) -> None:
+        """Relative to the start too, so that the way in from a far one counts as progress."""
+        memory, stats = self.memory, found.stats
+        start = float(self._node.world.max(norm(self._evaluator.units.of_point(self._node.start))))
+        level = stats.level / max(stats.size, start, stats.level, 1e-300) or 1e-300
+        best = memory.records[-1][1] if memory.records else math.inf
+        if level <= best:
+            memory.best_point = found.sample.point
+            memory.failures *= level > best / 2 or best == math.inf
+        memory.records.append([self._now, min(level, best)])
+
+    def _retreat(self, trouble: Trouble) -> Stop | None:
+        """To the last good point, with smaller steps."""
+        node, memory, evaluator = self._node, self.memory, self._evaluator
+        anchor, failed_at = evaluator.anchor, evaluator.failed_at
+        assert anchor is not None
+        node.operator.failed_at = evaluator.operator.failed_at = None
+        memory.caution, memory.failures = memory.caution + trouble.caution, memory.failures + trouble.failures
+        memory.rotating |= rotates(node.curvature, memory.caution)
+        memory.retreats, memory.checked_point = memory.retreats + 1, None
+        if trouble is Trouble.STAGNATION:
+            del memory.records[:-1]
+        self._restart(evaluator.judge_again(anchor))
+
+        if memory.failures >= limits.FAILURES_BEFORE_HAND_OVER:
+            cause = diagnosis.failed_gradient(node, anchor.point, failed_at)
+            if stop := self._hand_over(f"smaller steps have not ended the {trouble.name.lower()}"):
+                return stop
+            cause = diagnosis.saddle_fault(node, anchor.point) or cause
+            if cause or memory.failures >= limits.MOST_FAILURES:
+                cause = cause or diagnosis.likely_cause(node, anchor.point, failed_at)
+                if trouble is not Trouble.STAGNATION:
+                    return Stop("diverged", cause)
+                return diagnosis.stalled(cause) if node.settings.tol else None
+        self._notify(f"{trouble.name.lower()} at round {self._now:,}: going back, with smaller steps")
+        return None
+
+    def _at_rounding(self, found: Observation) -> Stop | None:
+        """A run that is within its tolerance, and yet has not ended, has an error that these steps hide."""
+        self._adopt(found)
+        if not (tol := self._stopping.tol):
+            return None
+        is_hidden = self._monitor.reading.residual <= tol and not any(self._node.moduli)
+        stop = self._hand_over("the steps have become as small as rounding") if is_hidden else None
+        return stop or diagnosis.stalled_by_rounding(self._node)
+
+    def _judge_pace(self, stats: Statistics) -> Stop | None:
+        node, memory = self._node, self.memory
+        if self._is_flat(stats):
+            return self._hand_over(_FLAT)
+        needed = safeguard.rounds_needed(memory.records, stats.level / max(stats.size, stats.level, 1e-300))
+        if needed <= limits.MANY_ROUNDS:
+            return None
+        if not node.is_named:
+            return self._hand_over(f"it would need over {limits.MANY_ROUNDS:,} more rounds")
+        if memory.may_hand_over and not memory.has_advised:
+            memory.has_advised = True
+            self._notify(f"this run may take over {limits.MANY_ROUNDS:,} more rounds; tree-qn may be quicker")
+        return None
+
+    def _is_flat(self, stats: Statistics) -> bool:
+        return not any(self._node.moduli) and safeguard.is_flat(self._node.curvature, stats)
+
+    def _known_rounds(self) -> float:
+        """In which a problem that is known to be strongly convex-concave must have made progress."""
+        return limits.KNOWN_E_FOLDS * self._adaptable.time_scale() if any(self._node.moduli) else 0.0
+
+    def _hand_over(self, cause: str) -> Stop | None:
+        memory = self.memory
+        assert memory.best_point is not None
+        memory.may_hand_over = memory.may_hand_over and hand_over.is_possible(
+            self._node, memory.best_point, memory.met_negative_curvature
+        )
+        return Stop(HAND_OVER, cause, memory.best_point) if memory.may_hand_over else None
+
+    # The curvature and the metric
+
+    def _probe(self, sample: Sample) -> Probe:
+        return self._node.probe(sample.point, sample.value, self._adaptable.coordinates.metrics)
+
+    def _follow_curvature(self, found: Observation) -> None:
+        node, memory, stats, probe = self._node, self.memory, found.stats, self._probe(found.sample)
+        memory.variance = max(*node.variance, (memory.variance + stats.variance) / 2)
+        self._follow_moduli(probe, stats)
+        change = drift = 1.0
+        if must_measure := memory.checked_point is None:
+            has_moved = True
+        else:
+            moved = norm(self._evaluator.units.of_point(found.sample.point - memory.checked_point))
+            has_moved = node.world.any(moved > limits.FAR_MOVE * stats.size)
+        if has_moved:
+            now, memory.checked_point = measurement.signature(node, probe), found.sample.point
+            change, drift = (
+                measurement.change(now, then, memory.weight)
+                for then in (memory.signature, memory.metric_signature)
+            )
+        is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
+        if is_due and self._renew_metrics(probe, is_stale=drift >= limits.CHANGED):
+            self._weigh_batches(probe)
+        elif must_measure or change >= limits.CHANGED:
+            self._measure(probe, keeps_moduli=change < limits.TRANSFORMED)
+            self._weigh_batches(probe)
+        else:
+            node.probe_samples += probe.operator.samples
+        if change >= limits.TRANSFORMED:
+            memory.calm_round, memory.caution = self._now, 0
+        memory.rotating |= rotates(node.curvature, memory.caution)
+
+    def _follow_moduli(self, probe: Probe, stats: Statistics) -> None:
+        """The run's moves come to lie along its slowest directions, where the secants are the moduli."""
+        node, c = self._node, self._node.curvature
+        moduli = [c.mu_x, c.mu_y]
+        for side, (secant, unit) in enumerate(
+            zip((stats.secant_x, stats.secant_y), self._plan.units, strict=True)
+        ):
+            if secant > 0 and node.blocks[side].size and not self.memory.rotating:
+                found, L = secant * unit, (c.Lx, c.Ly)[side]
+                moduli[side] = measurement.bounded_modulus(
+                    node, probe, side, min(found, math.sqrt(found * moduli[side])), L
                 )
-                again = again._replace(stats=new._replace(slope=old.slope, alignment=old.alignment))
-            found = again
-        self._monitor.adopt(found)
-        return found.stats
+        node.curvature = replace(c, mu_x=moduli[0], mu_y=moduli[1])
 
-    def _set_steps(self, mean: Callable[[], np.ndarray] | None) -> None:
-        node, plan, whole = self._node, self._curvatures.plan, self._curvatures.memory.whole_passes
-        momentum = whole and node.settings.momentum != "none"
-        calm = node.exchange.rounds - self.memory.calm_round
-        least_tau = 1.0 if self._curvatures.memory.provisional else 2 / (calm + 20)
-        node.curvature = plan.curvature
-        steps = auto_steps(plan, node.graph, momentum, node.settings.local_steps == "auto", least_tau)
-        self._adaptable.set_steps(steps, whole, mean)
+    def _measure(self, probe: Probe, keeps_moduli: bool = False) -> None:
+        node, memory, was = self._node, self.memory, self._node.curvature
+        found = measurement.measure(node, probe, self._evaluator.shared_mean())
+        c, memory.weight, memory.signature = found.curvature, found.weight, found.signature
+        node.curvature = replace(c, mu_x=min(was.mu_x, c.Lx), mu_y=min(was.mu_y, c.Ly)) if keeps_moduli else c
+        memory.rotating = rotates(node.curvature, memory.caution)
+        memory.checked_point = None if found.is_provisional else probe.point
+        if found.may_bend_down and not memory.met_negative_curvature:
+            memory.met_negative_curvature = bool(diagnosis.saddle_fault(node, probe.point))
+
+    def _renew_metrics(self, probe: Probe, is_stale: bool) -> bool:
+        """Whether that has paid. The curvature is then measured in them."""
+        memory, plan, frame = self.memory, self._plan, self._adaptable.coordinates
+        rounds = partial(expected_rounds, plan, self._node.graph, self._adaptable.is_noisy)
+        memory.metric_round = self._now
+        preconditioner.renew(self._node, probe, plan, rounds, is_stale, self._evaluator.shared_mean)
+        if is_new := probe.metrics != frame.metrics:
+            frame.set_metrics(probe.metrics)
+            self._measure(probe)
+            if self._now:
+                kinds = [metric.kind for metric in frame.metrics.values() if metric.size]
+                self._notify(f"round {self._now:,}: a new metric ({', '.join(kinds)})")
+        if is_new or is_stale:
+            memory.metric_signature = memory.signature
+        return is_new
+
+    def _weigh_batches(self, probe: Probe) -> None:
+        """It is the probe's last use."""
+        if not self._node.has_one_batch:
+            self.memory.batch_steepness = measurement.weigh_batches(self._node, probe, self._plan)
+        self._node.probe_samples += probe.operator.samples
+
+    # Applying what has been decided
+
+    def _restart_point(self, current: Observation) -> Observation | None:
+        """The average of iterates that circle lies nearer to the centre (Applegate et al. 2021)."""
+        averaged = self._evaluator.review(self._adaptable.coordinates.average())
+        better = averaged if averaged.stats.residual < current.stats.residual else current
+        has_gained = better.stats.residual <= limits.RESTART_GAIN * self.memory.restart_level
+        is_long = self._now - self.memory.restart_round >= limits.RESTART_SHARE * self._now
+        return better if has_gained or is_long else None
+
+    def _restart(self, found: Observation) -> Observation:
+        """All nodes go on from the anchor, of which `found` is a reading in the last units."""
+        world, memory, evaluator = self._node.world, self.memory, self._evaluator
+        found = self._take_units(found)
+        sample, stats, common = found.sample, found.stats, evaluator.shared_mean()
+        # The root makes up for the error in the common mean, so that the multipliers sum to zero.
+        mean = sample.totals[0] - (world.size - 1) * common if world.is_root else common
+        self._set_steps(is_held=False)
+        self._adaptable.restart(sample.point, sample.value, common, mean - sample.share)
+        memory.restart_round, memory.restarts = self._now, memory.restarts + (self._now > 0)
+        memory.restart_level, memory.restart_scale = stats.residual, stats.size + stats.forces
+        self._monitor.adopt(found._replace(stats=stats._replace(spread=0.0)))
+        return found
+
+    def _take_units(self, found: Observation) -> Observation:
+        """Those of the present curvature and metric. `found` is of the anchor, in the last ones."""
+        evaluator, old = self._evaluator, found.stats
+        evaluator.set_units(self._plan.units)
+        again = evaluator.review(self._method.z, found.sample)
+        if again.sample is not found.sample:
+            evaluator.set_anchor(again.sample)
+        found = again._replace(stats=again.stats._replace(slope=old.slope, alignment=old.alignment))
+        ratio = found.stats.level / old.level if old.level else 1.0
+        self.memory.levels = [level * ratio for level in self.memory.levels or [old.level]]
+        self._adopt(found)
+        return found
+
+    def _adopt(self, found: Observation) -> None:
+        """As the reading of this round. The residual is expected to fall at its pace, for twice as long."""
+        levels = self.memory.levels
+        fall = min(max(levels[-1] / levels[0], limits.STEEPEST_FALL), 1) if levels[0] else 1.0
+        self._evaluator.expect(found.stats.residual * fall)
+        self._monitor.adopt(found)
+
+    def _set_steps(self, is_held: bool) -> None:
+        node, memory = self._node, self.memory
+        momentum = node.has_one_batch and node.settings.momentum != "none"
+        least = 1 if self._adaptable.is_noisy else math.ceil(node.most_batches / limits.ROUNDS_AN_EPOCH)
+        age = 0 if memory.checked_point is None else self._now - memory.calm_round
+        steps = auto_steps(self._plan, node.graph, age, momentum, least)
+        self._adaptable.set_steps(steps, self._evaluator.shared_mean if is_held else None)

@@ -8,6 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.control.adaptive.step_rule import StepInputs
 from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.curvature.jacobian import DOUBLE
 from decsp_mpi.curvature.krylov import norm, top_ritz_pairs
@@ -16,18 +18,25 @@ from decsp_mpi.methods.node import Node, random_stream
 from decsp_mpi.network.messages import tree_sum
 from decsp_mpi.variables import Block
 
-MOST_FULL = 4096  # coordinates, for `--metric full`
-_MOST_FULL_UNASKED = 600
-_MOST_COUPLING_ENTRIES = 20_000_000
-_REFRESHES = 3  # what a diagonal or low-rank metric is expected to need
-_RANK = 8
-_NODES_DIFFER = 3.0  # the condition number that is left in a perfect metric
-_WORTH_SCALING = 4.0  # the spread of a diagonal
-_SHIFT = 0.005  # of the largest eigenvalue. A byte an entry cannot tell smaller ones apart.
-# Up to these a full metric may stretch a direction that the gradient does not show. It magnifies rounding.
-_FREE_ELONGATION, _FREE_ELONGATION_IN_SINGLE = 100.0, 3.0
-
 Rounds = Callable[[float], float]  # that a run would still take, at a condition number
+
+
+def renew(
+    node: Node, probe: Probe, plan: StepInputs, rounds: Rounds, is_stale: bool, mean: Callable[[], np.ndarray]
+) -> None:
+    """Give the probe a new metric for each block in which that pays. `mean()` is the mean operator."""
+    c = plan.curvature
+    for block in node.blocks.nonempty:
+        was, L, mu = probe.metrics[block], (c.Lx, c.Ly)[block.side], (c.mu_x, c.mu_y)[block.side]
+        # Where the coupling is the steepest part, it bounds the steps in any metric.
+        condition = L / mu if c.coupling < 1 or was.kind != "none" else 1.0
+        if (kind := chosen_kind(node, probe, block, condition, rounds)) == "none":
+            continue
+        # Only a full metric gets finer with each renewal.
+        gain = rounds(condition) - rounds(max(L, 1)) if kind == "full" else 0
+        if kind != was.kind or is_stale or gain > 2 * refresh_cost(node, block, kind) + rounds(1):
+            metric = refreshed(node, probe, block, kind, mean())
+            probe.set_metrics({block: was if node.world.any(not metric.is_usable) else metric})
 
 
 def refresh_cost(node: Node, block: Block, kind: str) -> float:
@@ -37,7 +46,7 @@ def refresh_cost(node: Node, block: Block, kind: str) -> float:
     if kind == "full":
         traffic, passes = size * size + 8 * size, 4 if node.problem.knows_hessians else size
     elif kind.startswith("rank"):
-        traffic, passes = (8 * (2 * _RANK + 4) + 4 * _RANK) * size, 2 * _RANK + 4
+        traffic, passes = (8 * (2 * limits.RANK + 4) + 4 * limits.RANK) * size, 2 * limits.RANK + 4
     else:
         traffic, passes = 8 * size, 2
     return passes + (traffic * (1 - 1 / node.graph.nodes) / message if degree else 0)
@@ -55,47 +64,49 @@ def chosen_kind(node: Node, probe: Probe, block: Block, condition: float, rounds
         return "full" if asked == "full" or int(asked) >= size - 1 else f"rank {asked}"
     if present == "full":
         return present
-    cost = _REFRESHES * refresh_cost(node, block, "diagonal")
-    if rounds(condition) - rounds(_NODES_DIFFER) <= cost + rounds(1):
+    cost = limits.METRIC_RENEWALS * refresh_cost(node, block, "diagonal")
+    if rounds(condition) - rounds(limits.NODES_DIFFER) <= cost + rounds(1):
         return present
     if richest == "diagonal":
         return richest
-    fits = size <= _MOST_FULL_UNASKED and size * node.problem.size <= _MOST_COUPLING_ENTRIES
     # Where the choice is close, the problem is so mild that the first full metric lasts to the end.
-    if fits and rounds(_NODES_DIFFER) + refresh_cost(node, block, "full") < rounds(condition):
+    if size <= limits.MOST_FULL_UNASKED and rounds(limits.NODES_DIFFER) + refresh_cost(
+        node, block, "full"
+    ) < rounds(condition):
         return "full"
-    if present != "diagonal" or size <= 4 * _RANK:
+    if present != "diagonal" or size <= 4 * limits.RANK:
         return "diagonal" if present == "none" else present
-    values = np.abs(probe.spectrum(block, 2 * _RANK + 4))
-    top, next_one = node.world.max([values[-1], values[max(len(values) - 1 - _RANK, 0)]]).tolist()
-    saved = rounds(condition) - rounds(max(condition * next_one / (top or 1), _NODES_DIFFER))
-    return f"rank {_RANK}" if saved > 2 * _REFRESHES * refresh_cost(node, block, "rank") else "diagonal"
+    values = np.abs(probe.spectrum(block, 2 * limits.RANK + 4))
+    top, next_one = node.world.max([values[-1], values[max(len(values) - 1 - limits.RANK, 0)]]).tolist()
+    saved = rounds(condition) - rounds(max(condition * next_one / (top or 1), limits.NODES_DIFFER))
+    return (
+        f"rank {limits.RANK}"
+        if saved > 2 * limits.METRIC_RENEWALS * refresh_cost(node, block, "rank")
+        else "diagonal"
+    )
 
 
-def refreshed(node: Node, probe: Probe, block: Block, kind: str, weight: float, F: np.ndarray) -> Metric:
-    """A metric of that kind in which the mean curvature is near 1. `weight` is that of the coupling,
-    and F the mean operator."""
-    pull = F * (not weight)  # Where the coupling counts, it bounds the steps.
+def refreshed(node: Node, probe: Probe, block: Block, kind: str, F: np.ndarray) -> Metric:
+    """A metric of that kind in which the mean curvature is near 1. F is the mean operator."""
     if kind == "full":
         if probe.metrics[block].gains.size:
             probe.set_metrics({block: Metric.diagonal(probe.metrics[block].scale)})
-        mean = tree_sum.mean_matrix(node.world, probe.matrix(block, weight))
-        return _full_metric(node, probe, block, mean, probe.least_diagonal(block, pull), F)
-    was, exact = probe.metrics[block], node.problem.knows_hessians and not weight
+        mean = tree_sum.mean_matrix(node.world, probe.matrix(block))
+        return _full_metric(node, probe, block, mean, probe.least_diagonal(block, F), F)
+    was = probe.metrics[block]
     metric = Metric.diagonal(was.scale)
     rng = random_stream(node.settings, f"signs {node.exchange.rounds}", node.rank)
-    for _ in range(1 if exact else 4):  # Row norms come nearer to the diagonal with each pass.
+    for _ in range(1 if node.problem.knows_hessians else limits.DIAGONAL_SWEEPS):
         probe.set_metrics({block: metric})
-        share = weight * metric.typical_scale / was.typical_scale  # The weight has units, too.
-        mean = tree_sum.total(node.world, probe.diagonal(block, share, rng)) / node.world.size
-        diagonal = tree_sum.spread(node.world, _positive(np.maximum(mean, probe.least_diagonal(block, pull))))
+        mean = tree_sum.total(node.world, probe.diagonal(block, rng)) / node.world.size
+        diagonal = tree_sum.spread(node.world, _positive(np.maximum(mean, probe.least_diagonal(block, F))))
         metric = Metric.diagonal(metric.scale / np.sqrt(diagonal))
-        if diagonal.max() <= _WORTH_SCALING * diagonal.min():
+        if diagonal.max() <= limits.WORTH_SCALING * diagonal.min():
             break
     if kind != "diagonal":
         probe.set_metrics({block: metric})
         return _low_rank(node, probe, block, int(kind.split()[1]))
-    even = metric.scale.max() ** 2 <= _WORTH_SCALING * metric.scale.min() ** 2
+    even = metric.scale.max() ** 2 <= limits.WORTH_SCALING * metric.scale.min() ** 2
     return Metric.diagonal(np.full(was.size, metric.scale.min())) if even else metric
 
 
@@ -105,7 +116,7 @@ def _low_rank(node: Node, probe: Probe, block: Block, rank: int) -> Metric:
     plan = partial(top_ritz_pairs, start=node.patterns[block], count=rank + 1, iterations=2 * rank + 4)
     found = tree_sum.drive_from_root(world, plan, partial(probe.curve, block), metric.size)
     values, vectors = found or ([], [])
-    least = max(values[-1], 1e-6 * values[0]) if len(values) else 0.0
+    least = max(values[-1], limits.FLAT * values[0]) if len(values) else 0.0
     gains = np.array(world.share([math.sqrt(least / value) - 1 for value in values if value > least > 0]))
     rows = [tree_sum.spread(world, vectors[i] if world.is_root else metric.scale) for i in range(gains.size)]
     basis = np.reshape(rows, (gains.size, metric.size))
@@ -126,17 +137,22 @@ def _full_metric(
     undoing = partial(_undoing, node, was, least)
     if was.kind != "full" or node.moduli[block.side]:
         return undoing(mean)
-    free = _FREE_ELONGATION if node.precision <= DOUBLE else _FREE_ELONGATION_IN_SINGLE
+    free = limits.FREE_ELONGATION if node.precision <= DOUBLE else limits.FREE_ELONGATION_IN_SINGLE
     brake = mean.diagonal().mean() * was.excess / max(was.elongation, free) ** 2
     held, eased = undoing(mean + brake), undoing(mean + brake / 10)
-    is_rounding = norm(was.pull(gradient)) < 100 * node.precision * was.elongation * probe.sizes[block]
-    asks_for_more = not is_rounding and norm(eased.pull(gradient)) > 1.5 * norm(held.pull(gradient))
+    is_rounding = (
+        norm(was.pull(gradient))
+        < limits.CLEAR_OF_NOISE * node.precision * was.elongation * probe.sizes[block]
+    )
+    asks_for_more = not is_rounding and norm(eased.pull(gradient)) > limits.CHANGED * norm(
+        held.pull(gradient)
+    )
     return undoing(mean) if node.world.any(asks_for_more) else held
 
 
 def _positive(diagonal: np.ndarray) -> np.ndarray:
     """A coordinate without curvature says nothing of its scale, so it gets a typical one."""
-    curved = (diagonal > 1e-30 * diagonal.max()) & np.isfinite(diagonal)
+    curved = (diagonal > limits.NO_CURVATURE * diagonal.max()) & np.isfinite(diagonal)
     typical = np.exp(np.log(diagonal[curved]).mean()) if curved.any() else 1.0
     return np.where(curved, diagonal, typical)
 
@@ -146,7 +162,7 @@ def _undoing(node: Node, was: Metric, least: np.ndarray, mean: np.ndarray) -> Me
     root = np.sqrt(_positive(np.maximum(mean.diagonal(), least)))
     mean = mean / (root[:, None] * root)
     np.fill_diagonal(mean, 1)
-    lower = _cholesky(node, mean, _SHIFT * float(np.abs(mean).sum(axis=1).max()))
+    lower = _cholesky(node, mean, limits.METRIC_SHIFT * float(np.abs(mean).sum(axis=1).max()))
     factor = _inverse_of_lower(lower).T
     if was.kind == "full":
         return Metric("full", was.scale, was.basis / root @ factor, was.gains, lower.T * root @ was.inverse)

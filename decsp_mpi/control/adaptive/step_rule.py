@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
-from decsp_mpi.methods.gossip.plain_steps import consensus_steps, with_best_local_steps
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.methods.gossip.plain_steps import consensus_steps
 from decsp_mpi.methods.gossip.steps import Steps
 from decsp_mpi.network.graphs.named import Graph
 from decsp_mpi.options import Pair
 from decsp_mpi.problems.constants import Curvature
-
-DOUBTS_BEFORE_ROTATING = 3
-_OPTIMISTIC_SHARE = 0.45  # of 1 / L. Optimistic steps are stable up to 0.58.
-_MOMENTUM = 0.7
-_E_FOLDS = 15.0  # of the error, in a typical run
 
 
 class StepInputs(NamedTuple):
     """What decides the steps, beside the graph."""
 
     curvature: Curvature
-    rotating: bool  # whether the coupling turns the iterates faster than the curvature pulls them in
-    weight: float  # the primal weight: the length of a move in y that equals one of 1 in x
-    variance: float
-    damping: float  # divides the steps after trouble
-    doubts: int  # how often the dynamics, and not the curvature, have been to blame
+    weight: float = 1.0  # the primal weight: the length of a move in y that equals one of 1 in x
+    rotating: bool = False  # whether the coupling turns the iterates faster than the curvature pulls them in
+    batch_steepness: float = 1.0  # a drawn batch's curvature, over a whole node's
+    variance: float = 0.0  # of the compressor
+    caution: int = 0  # each failure raises it
 
     @property
     def units(self) -> Pair:
@@ -37,37 +32,46 @@ class StepInputs(NamedTuple):
         return c.Lx * (1 + c.coupling**2), c.Ly * (1 + c.coupling**2)
 
 
-def rotates(c: Curvature, doubts: int) -> bool:
+def rotates(c: Curvature, caution: int) -> bool:
     """Descent will do while one of x and y is well enough conditioned to absorb the coupling."""
-    return c.Lxy > 0 and (doubts >= DOUBTS_BEFORE_ROTATING or c.Lxy**2 >= max(c.mu_x * c.Ly, c.mu_y * c.Lx))
+    return caution >= limits.CAUTION_FOR_OPTIMISM or c.Lxy * c.Lxy > max(c.mu_x * c.Ly, c.mu_y * c.Lx)
 
 
-def auto_steps(plan: StepInputs, graph: Graph, momentum: bool, local_steps: bool, least_tau: float) -> Steps:
-    delta = plan.variance + plan.doubts * (plan.variance / 4 + 0.03)
+def auto_steps(plan: StepInputs, graph: Graph, age: int, momentum: bool, least_local_steps: int = 1) -> Steps:
+    """`age` counts the rounds since the curvature last changed. `momentum` needs exact gradients.
+
+    A round should move by `reach` / L. Beyond 1, that takes momentum or local steps. Below 1, agreement is
+    the slow part, and a shorter move speeds it up.
+    """
+    delta = plan.variance + plan.caution * (plan.variance / 4 + limits.HIDDEN_VARIANCE)
     gamma, alpha = consensus_steps((delta, delta), graph)
-    x, y = (1 / (L * plan.damping) for L in plan.units)
+    longest = [1 / (L * 2**plan.caution) for L in plan.units]
     if plan.rotating:
-        return Steps((_OPTIMISTIC_SHARE * x, _OPTIMISTIC_SHARE * y), gamma, alpha, optimistic=True)
+        reach, steepness = [limits.OPTIMISTIC_SHARE] * 2, plan.batch_steepness / limits.OPTIMISTIC_SHARE
+    else:
+        reach, steepness = _reach(plan, gamma[0] * graph.l2 / 2, age, momentum), plan.batch_steepness
+    if momentum and not plan.rotating:
+        x, y = (one * s for one, s in zip(reach, longest, strict=True))
+        return Steps((x, y), gamma, alpha, momentum=(min(1 / reach[0], 1), min(1 / reach[1], 1)))
 
-    c, pull = plan.curvature, gamma[0] * graph.l2 / 2
-    if plan.doubts and c.Lxy:  # Momentum turns rotation into growth, unless tau is at least this.
-        safe = c.coupling / math.sqrt(max(*c.moduli, 1e-300))
-        least_tau = max(least_tau, safe / 4 ** max(2 - plan.doubts, 0))
-    # One formula serves both ways. Below 1, tau is momentum with a longer step. Above 1, agreement is the
-    # slow part, and the step is shorter.
-    tau_x, tau_y = (
-        max(_MOMENTUM * math.sqrt(mu * s / pull), min(least_tau, 1) if momentum else 1)
-        for mu, s in ((c.mu_x, x), (c.mu_y, y))
-    )
-    steps = Steps((x / tau_x, y / tau_y), gamma, alpha, momentum=(min(tau_x, 1), min(tau_y, 1)))
-    if local_steps and not momentum:
-        return replace(steps, local_steps=with_best_local_steps(steps, c, graph).local_steps)
-    return steps
+    count = min(max(round(max(reach) * steepness), least_local_steps), limits.MOST_LOCAL_STEPS)
+    x, y = (min(one / count, 1 / steepness) * s for one, s in zip(reach, longest, strict=True))
+    return Steps((x, y), gamma, alpha, count, optimistic=plan.rotating)
 
 
-def expected_rounds(plan: StepInputs, graph: Graph, momentum: bool, condition: float) -> float:
+def expected_rounds(plan: StepInputs, graph: Graph, is_noisy: bool, condition: float) -> float:
+    """Of a typical run at that condition number."""
     pull = consensus_steps((0.0, 0.0), graph)[0][0] * graph.l2 / 2
-    accelerated = math.sqrt(condition / pull) * _MOMENTUM * 2
-    if plan.rotating or not momentum:
-        return _E_FOLDS * max(accelerated, condition / (_OPTIMISTIC_SHARE if plan.rotating else 1))
-    return _E_FOLDS * accelerated
+    accelerated = 2 * math.sqrt(condition / pull) / limits.REACH
+    unaided = condition / limits.OPTIMISTIC_SHARE if plan.rotating else condition * is_noisy
+    return limits.E_FOLDS * max(accelerated, unaided)
+
+
+def _reach(plan: StepInputs, pull: float, age: int, momentum: bool) -> list[float]:
+    """Where descent, at reach * mu / L a round, keeps pace with agreement, at `pull` / reach."""
+    c, most = plan.curvature, (age + limits.HEAD_START) / 2  # Nesterov's schedule for an unknown modulus
+    if c.Lxy:  # A longer move would turn the coupling's rotation into growth.
+        absorbed = math.sqrt(max(c.moduli)) * (1 if plan.caution else limits.BOLD_MOMENTUM) if momentum else 1
+        most = min(most, max(absorbed / c.coupling, 1))
+    moduli = zip((c.mu_x, c.mu_y), plan.units, strict=True)
+    return [min(limits.REACH * math.sqrt(pull * L / mu), most) for mu, L in moduli]

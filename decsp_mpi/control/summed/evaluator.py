@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.control import parameters as limits
-from decsp_mpi.control.error_estimate import relative_error
+from decsp_mpi.control.error_estimate import Distance, relative_error
 from decsp_mpi.control.part import ControlPart, Memory
 from decsp_mpi.control.statistics import Observation, Sample, Statistics
 from decsp_mpi.control.summed.milestones import Milestones
@@ -105,11 +105,11 @@ class RoundEvaluator(ControlPart):
         average[:] = self._z  # The mean of equal numbers may round.
         return average
 
-    def estimated_error(self, found: Observation, least_size: float) -> float:
+    def estimated_error(self, found: Observation, least_size: float) -> Distance:
         """The largest that the milestones and the next step suggest. Every rank takes part."""
         with np.errstate(all="ignore"):
             error = self._error(found.stats, least_size) if self._world.is_root else 0.0
-        return float(self._world.broadcast(np.array([error], np.float32))[0])
+        return Distance(float(self._world.broadcast(np.array([error], np.float32))[0]))
 
     def state(self) -> State:
         return super().state() | {"milestones": dict(vars(self.memory.milestones))}
@@ -182,7 +182,5 @@ class RoundEvaluator(ControlPart):
     def _statistics(
         self, residual: float, size: float, forces: float, slope: float, alignment: float = math.nan
     ) -> Statistics:
-        noise, unknown = self._node.precision * (size + forces), math.nan
-        return Statistics(
-            residual, 0.0, size, forces, noise, 0.0, unknown, unknown, slope, unknown, unknown, alignment
-        )
+        noise = self._node.precision * (size + forces)
+        return Statistics(residual, 0.0, size, forces, noise, slope=slope, alignment=alignment)

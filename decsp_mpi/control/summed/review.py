@@ -36,7 +36,7 @@ class Review(ControlPart):
     def act(self) -> Stop | None:
         method, memory, now = self._method, self.memory, self._node.exchange.rounds
         self._evaluator.follow_scaling()
-        if not now and self._node.world.is_root:
+        if not memory.next_round and self._node.world.is_root:
             with np.errstate(all="ignore"):
                 self._may_end(method.latest)
         if method.is_under_review:

@@ -50,7 +50,7 @@ class History:
         self._rows: list[Row] = []
         self._known_losses: list[int] = []  # those of the world's that `losses` accounts for
         self._peers: list[int] = []
-        self._method: Method | None = None
+        self.method: Method | None = None
         self._at_last_row = self._since_last_row = dict.fromkeys((*_COMMON, *_SUMS), 0.0)
         self._last_row_time = time.monotonic()
 
@@ -68,7 +68,7 @@ class History:
         return replace(asked, rounds=rounds, topology=topology, weights=weights)
 
     def begin_segment(self, method: Method, earlier: Result | None) -> None:
-        self._method = method
+        self.method = method
         self._peers = [self._world.group.members[peer] for peer in method.node.graph.peers]
         if earlier is not None:
             self.has_resumed = True
@@ -89,10 +89,10 @@ class History:
 
     def end_segment(self) -> None:
         """It was cut short. This calls no MPI."""
-        if self._method is not None:
-            now, z = self._counters(), self._method.z
+        if self.method is not None:
+            now, z = self._counters(), self.method.z
             self._since_last_row = {name: now[name] - self._at_last_row[name] for name in now}
-            self.point, self._method = z.copy() if np.isfinite(z).all() else self._method.node.start, None
+            self.point, self.method = z.copy() if np.isfinite(z).all() else self.method.node.start, None
 
     def pool(self, asked: Settings, survivors_only: bool) -> None:
         """All survivors call this. They may have been cut short at different rows or segments."""
@@ -150,6 +150,7 @@ class History:
         }
         rounds = summary["rounds"] = segment.rounds + int(losses.totals["round"])
         summary |= {name: summary[name] + int(losses.totals[name]) for name in ("hops", *_SUMS)}
+        summary["total_gradients"] += int(losses.totals["gradients"])
         summary["seconds"] += losses.totals["seconds"]
         summary["total_bytes"] = summary["bytes"] + summary["control_bytes"]
         summary["message"] = segment.message.replace(
@@ -172,8 +173,8 @@ class History:
         self._at_last_row, self._last_row_time = self._counters(), time.monotonic()
 
     def _counters(self) -> Row:
-        assert self._method is not None
-        node = self._method.node
+        assert self.method is not None
+        node = self.method.node
         return {
             "round": node.exchange.rounds,
             "hops": node.exchange.hops,

@@ -1,5 +1,5 @@
 # cython: initializedcheck=False
-"""Running the round in other coordinates, and with momentum. fallback/frame.py gives the formulas."""
+"""Running the round in other coordinates. fallback/frame.py gives the formulas."""
 
 cimport cython
 cimport numpy as cnp
@@ -8,7 +8,7 @@ from libc.string cimport memcmp, memcpy, memset
 from .arrays cimport doubles
 from .oracles cimport Oracle
 from .proximal cimport Proximal
-from .vectors cimport add_multiple, dot, follow, place, product
+from .vectors cimport add_multiple, dot, place, product
 
 import numpy as np
 
@@ -17,20 +17,18 @@ cnp.import_array()
 
 @cython.final
 cdef class Chart(Proximal):
-    cdef public double tau
-    cdef public Py_ssize_t count
-    cdef double[:, ::1] points, work
-    cdef const double[::1] scale, gains, inverse_gains
+    cdef double[::1] z
+    cdef double[:, ::1] work
+    cdef const double[::1] origin, scale, gains, inverse_gains
     cdef const double[:, ::1] basis, inverse
-    cdef Py_ssize_t start
     cdef bint dense, diagonal
     cdef Proximal prox
 
-    def __init__(self, points, Py_ssize_t start, Py_ssize_t size):
-        if len(points) != 5 or not 0 <= start <= start + size <= points.shape[1]:
-            raise ValueError("a chart must lie within five rows of points")
+    def __init__(self, origin, z):
+        if (size := len(z)) != len(origin):
+            raise ValueError("the origin belongs to a vector of another size")
         super().__init__(size)
-        self.points, self.start, self.tau = points, start, 1
+        self.origin, self.z = origin, z
         self.work = np.zeros((3, size + 1))
         self.set_metric(np.ones(size), np.zeros((0, size)), np.zeros(0), np.zeros((0, size)), Proximal(size))
 
@@ -45,9 +43,6 @@ cdef class Chart(Proximal):
 
     def pull(self, cnp.ndarray G, cnp.ndarray out):
         self._pull(doubles(G, self.size), doubles(out, self.size))
-
-    cdef inline double* row(self, Py_ssize_t index) noexcept:
-        return &self.points[index, 0] + self.start
 
     cdef const double* mixed(self, const double* v, bint inverted, double* out) noexcept:
         """K v or its inverse's, in `out` unless K is the identity."""
@@ -68,21 +63,18 @@ cdef class Chart(Proximal):
 
     cdef int _apply(self, double* v, double s) except -1:
         cdef Py_ssize_t i, n = self.size
-        cdef double* z = self.row(1)
+        cdef double* z
         cdef double* free = &self.work[0, 0]
         if n == 0:
             return 0
-        place(free, self.row(0), &self.scale[0], self.mixed(v, False, &self.work[1, 0]), n)
+        z = &self.z[0]
+        place(free, &self.origin[0], &self.scale[0], self.mixed(v, False, &self.work[1, 0]), n)
         memcpy(z, free, n * sizeof(double))
         self.prox._apply(z, s)
         if memcmp(z, free, n * sizeof(double)):
             for i in range(n):
                 free[i] = (z[i] - free[i]) / self.scale[i]
             add_multiple(v, 1, self.mixed(free, True, &self.work[1, 0]), n)
-        if self.tau == 1:
-            memcpy(self.row(2), z, n * sizeof(double))
-        follow(self.row(2), self.row(3), self.row(4), z, self.tau, n)
-        self.count += 1
         return 0
 
     cdef void _pull(self, const double* G, double* out) noexcept:
@@ -102,17 +94,17 @@ cdef class Chart(Proximal):
 @cython.final
 cdef class Framed(Oracle):
     cdef Oracle oracle
-    cdef double[::1] zg
+    cdef double[::1] point
     cdef Chart x, y
 
-    def __init__(self, Oracle oracle not None, points, Chart x not None, Chart y not None):
-        if points.shape[1] != oracle.size or x.size + y.size > oracle.size:
+    def __init__(self, Oracle oracle not None, point, Chart x not None, Chart y not None):
+        if len(point) != oracle.size or x.size + y.size > oracle.size:
             raise ValueError("the oracle belongs to a problem of another size")
         super().__init__(x.size + y.size)
-        self.oracle, self.zg, self.x, self.y = oracle, points[3], x, y
+        self.oracle, self.point, self.x, self.y = oracle, point, x, y
 
-    cdef double* _draw(self, const double* z) except NULL:
-        cdef const double* G = self.oracle._draw(&self.zg[0])
+    cdef double* _draw(self, const double* u) except NULL:
+        cdef const double* G = self.oracle._draw(&self.point[0])
         cdef double* out = <double*>cnp.PyArray_DATA(self.G)
         self.x._pull(G, out)
         self.y._pull(G + self.x.size, out + self.x.size)

@@ -57,16 +57,6 @@ VECTORIZED static void place(double *restrict out, const double *origin, const d
     for (ptrdiff_t i = 0; i < n; i++) out[i] = origin[i] + scale[i] * u[i];
 }
 
-/* Momentum's two means, and the running sum, after a new z. */
-VECTORIZED static void follow(double *restrict zf, double *restrict zg, double *restrict total, const double *z,
-                              double tau, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        zf[i] += tau * (z[i] - zf[i]);
-        zg[i] = zf[i] + tau * (z[i] - zf[i]);
-        total[i] += z[i];
-    }
-}
-
 /* The second half of a round, before the prox. z holds nu on entry. */
 VECTORIZED static void consensus_update(double *restrict z, double *restrict D, double *restrict H,
                                         double *restrict E, const double *q, const double *u, double alpha,

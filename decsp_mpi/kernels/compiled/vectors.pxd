@@ -7,7 +7,6 @@ cdef extern from "vectors.h" nogil:
     void subtract(double* out, const double* a, const double* b, Py_ssize_t n)
     void product(double* out, const double* a, const double* b, Py_ssize_t n)
     void place(double* out, const double* origin, const double* scale, const double* u, Py_ssize_t n)
-    void follow(double* zf, double* zg, double* total, const double* z, double tau, Py_ssize_t n)
     void consensus_update(
         double* z, double* D, double* H, double* E, const double* q, const double* u,
         double alpha, double pull, double dual_step, Py_ssize_t n,

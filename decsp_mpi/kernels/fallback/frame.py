@@ -1,4 +1,4 @@
-"""Running the round in other coordinates, z = origin + T u, and with momentum.
+"""Running the round in other coordinates, z = origin + T u.
 
 `Iterate` works on u, and knows nothing of this: a `Chart` takes the place of each prox, and `Framed` that
 of the oracle. T = diag(scale) K, where K is I + basis' diag(gains) basis, or a dense matrix.
@@ -12,15 +12,10 @@ from decsp_mpi.kernels.interface import ChartKernel, Oracle, ProxKernel
 
 
 class Chart:
-    """x or y. The rows of `points` are the origin, z, the answer zf, the point zg of the next gradient,
-    and the sum of the `count` last z. After each step,
+    """The prox of x or y, in u. It leaves the same point in `z`, where a bound holds to the last bit."""
 
-        z = prox(origin + T u),    zf = (1 - tau) zf + tau z,    zg = (1 - tau) zf + tau z.
-    """
-
-    def __init__(self, points: np.ndarray, start: int, size: int) -> None:
-        self.size, self.tau, self.count = size, 1.0, 0
-        self._origin, self._z, self._zf, self._zg, self._total = points[:, start : start + size]
+    def __init__(self, origin: np.ndarray, z: np.ndarray) -> None:
+        self.size, self._origin, self._z = z.size, origin, z
 
     def set_metric(
         self, scale: np.ndarray, basis: np.ndarray, gains: np.ndarray, inverse: np.ndarray, prox: ProxKernel
@@ -34,10 +29,6 @@ class Chart:
         self._prox.apply(self._z, s)
         if (self._z != free).any():
             v += self._mixed((self._z - free) / self._scale, self._inverse, -self._gains / (1 + self._gains))
-        self._zf[:] = self._z if self.tau == 1 else self._zf + self.tau * (self._z - self._zf)
-        self._zg[:] = self._zf + self.tau * (self._z - self._zf)
-        self._total += self._z
-        self.count += 1
 
     def pull(self, G: np.ndarray, out: np.ndarray) -> None:
         """out = T' G."""
@@ -48,14 +39,14 @@ class Chart:
 
 
 class Framed:
-    """The estimate of `oracle` at zg, as a gradient in u."""
+    """The estimate of `oracle`, as a gradient in u. `point` must hold the z that u stands for."""
 
-    def __init__(self, oracle: Oracle, points: np.ndarray, x: ChartKernel, y: ChartKernel) -> None:
-        self._oracle, self._zg, self._x, self._y = oracle, points[3], x, y
+    def __init__(self, oracle: Oracle, point: np.ndarray, x: ChartKernel, y: ChartKernel) -> None:
+        self._oracle, self._point, self._x, self._y = oracle, point, x, y
         self.G = np.zeros(x.size + y.size)
 
-    def draw(self, z: np.ndarray) -> np.ndarray:
-        G, split = self._oracle.draw(self._zg), self._x.size
+    def draw(self, u: np.ndarray) -> np.ndarray:
+        G, split = self._oracle.draw(self._point), self._x.size
         self._x.pull(G[:split], self.G[:split])
         self._y.pull(G[split : self.G.size], self.G[split:])
         return self.G

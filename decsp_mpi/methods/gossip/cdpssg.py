@@ -45,11 +45,11 @@ class CDPSSG(CDPSVRG):
 
     @property
     def is_noisy(self) -> bool:
-        return not (self.switched or self.whole_passes)
+        return not (self.switched or self.node.has_one_batch)
 
     def review(self, mean: Mean) -> None:
         super().review(mean)
-        if self.whole_passes or self.switch_round < math.inf:
+        if self.switch_round < math.inf:
             return
         curvature, split = self.node.curvature, self.node.problem.split
         move = self.z - self.reviewed_z

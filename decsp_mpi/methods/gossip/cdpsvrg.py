@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.kernels.interface import Oracle
+from decsp_mpi.kernels.interface import Oracle, SvrgOracle
 from decsp_mpi.methods.gossip.ipdhg import Ipdhg
 from decsp_mpi.methods.gossip.steps import Steps, svrg_steps
 from decsp_mpi.methods.node import Node
@@ -26,7 +26,8 @@ class CDPSVRG(Ipdhg):
 
     def __init__(self, node: Node) -> None:
         self.p = node.settings.ref_prob or 1 / node.problem.batches
-        self.reduced = kernels.load().VarianceReduced(node.operator, node.probabilities, node.rng, self.p)
+        self.node = node
+        self.reduced = self._new_oracle()
         super().__init__(node)
         if not node.adaptive:  # Otherwise the first restart brings a reference point.
             self.begin_reducing()
@@ -41,7 +42,12 @@ class CDPSVRG(Ipdhg):
         self.apply_steps()
 
     def own_oracle(self) -> Oracle:
-        return self.reduced if self.reduces_variance() else self.sampled
+        """With the batches' probabilities as they are now."""
+        if not self.reduces_variance():
+            return super().own_oracle()
+        last, self.reduced = self.reduced, self._new_oracle()
+        self.reduced.w[:], self.reduced.Fw[:] = last.w, last.Fw
+        return self.reduced
 
     def restart(self, point: np.ndarray, own: np.ndarray, mean: np.ndarray, multiplier: np.ndarray) -> None:
         super().restart(point, own, mean, multiplier)
@@ -55,7 +61,11 @@ class CDPSVRG(Ipdhg):
         return max(super().time_scale(), steps_per_reference / self.steps.local_steps)
 
     def describe(self) -> dict[str, float]:
-        return super().describe() | ({} if self.whole_passes else {"ref_prob": self.p})
+        return super().describe() | {"ref_prob": self.p}
 
     def buffers(self) -> dict[str, np.ndarray]:
         return super().buffers() | {"w": self.reduced.w, "Fw": self.reduced.Fw}
+
+    def _new_oracle(self) -> SvrgOracle:
+        node = self.node
+        return kernels.load().VarianceReduced(node.operator, node.probabilities, node.rng, self.p)

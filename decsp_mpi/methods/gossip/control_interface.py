@@ -39,15 +39,17 @@ class Adaptable(Steerable, Protocol):
 
     @property
     def coordinates(self) -> Frame:
-        """Its metrics, and the average of its iterates."""
+        """Its metrics, and the average of its iterates under optimistic steps."""
 
     @property
     def is_noisy(self) -> bool:
         """Whether its gradients would now be noisy even at the answer."""
 
-    def set_steps(self, steps: Steps, whole_passes: bool, mean: Callable[[], np.ndarray] | None) -> None:
-        """With `whole_passes`, a step takes the node's exact gradient in place of the method's estimate.
-        Where a prox acts, `mean()` gives the nodes' mean operator. All nodes must call it, or none."""
+    def set_steps(self, steps: Steps, mean: Callable[[], np.ndarray] | None) -> None:
+        """For the node's present curvature and probabilities.
+
+        Where a prox acts, `mean()` gives the nodes' mean operator. All nodes must call it, or none.
+        """
 
     def restart(self, point: np.ndarray, own: np.ndarray, mean: np.ndarray, multiplier: np.ndarray) -> None:
         """From a common point, where this node's operator is `own`. The multipliers are near mean - own,

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
 
 from decsp_mpi.methods.gossip.ipdhg import Ipdhg
 from decsp_mpi.methods.gossip.plain_steps import contraction
@@ -40,7 +37,7 @@ class CRDPSG(Ipdhg):
         self.rounds_left = self._stage_rounds()
 
     def step(self) -> None:
-        if self.rounds_left <= 0 and not self.whole_passes:
+        if self.rounds_left <= 0 and self.is_noisy:
             self.stage += 1
             self.apply_steps()
             self.rounds_left = self._stage_rounds()
@@ -52,18 +49,19 @@ class CRDPSG(Ipdhg):
         self.rounds_left -= 1
         super().step()
 
-    def set_steps(self, steps: Steps, whole_passes: bool, mean: Callable[[], np.ndarray] | None) -> None:
-        super().set_steps(steps, whole_passes, mean)
-        begun = self.node.exchange.rounds > 0
-        self.rounds_left = min(self.rounds_left, self._stage_rounds()) if begun else self._stage_rounds()
+    def take_steps(self, steps: Steps) -> None:
+        """With the stage that these steps would have reached by now. So a lower modulus leads back."""
+        first = contraction(steps, self.node.curvature) / _E_FOLDS_A_STAGE  # 1 / the first stage's rounds
+        passed = math.log2(1 + self.node.exchange.rounds * first * (math.sqrt(2) - 1)) * 2
+        self.stage = int(passed) if self.is_noisy and math.isfinite(passed) else 0
+        super().take_steps(steps)
+        self.rounds_left = math.ceil(self._stage_rounds() * (1 - passed % 1 if passed < math.inf else 1))
 
     def guaranteed_steps(self, constants: Constants) -> Steps:
         return restarted_steps(constants, self.node.graph, self.node.codec.delta, self.stage)
 
     def current_steps(self) -> Steps:
         constants, settings = self.node.constants, self.node.settings
-        if self.whole_passes:
-            return self.steps
         s = scaled(self.steps.s, 2 ** (-self.stage / 2))
         if constants is None:
             return replace(self.steps, s=s)
@@ -71,7 +69,7 @@ class CRDPSG(Ipdhg):
         return replace(steps, s=s) if settings.step else steps
 
     def describe(self) -> dict[str, float]:
-        stages = {} if self.whole_passes else {"stage": self.stage, "stage_rounds": self._stage_rounds()}
+        stages = {"stage": self.stage, "stage_rounds": self._stage_rounds()} if self.is_noisy else {}
         return super().describe() | stages
 
     def _stage_rounds(self) -> int:

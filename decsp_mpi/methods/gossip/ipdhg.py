@@ -46,14 +46,13 @@ class Ipdhg(Method):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self.link, self.whole_passes = node.link(), False
-        self.full_gradients = parameters.switch(node, "full_gradients")  # unlike `whole_passes`, by hand
+        self.link = node.link()
+        self.full_gradients = parameters.switch(node, "full_gradients")
         self.edges = EdgeMemory(node) if node.settings.link_failures else None
         self.frame = Frame(node) if node.adaptive else None
         proxes = (block.prox_kernel for block in node.blocks)
         self.iterate = self.frame.iterate if self.frame else kernels.load().Iterate(node.start, *proxes)
         self.z = self.frame.answer if self.frame else self.iterate.z
-        self.sampled = kernels.load().Sampled(node.operator, node.probabilities, node.rng)
         if node.constants is None:
             steps = plain_steps(node.curvature, node.graph, node.variance)
         else:
@@ -66,20 +65,23 @@ class Ipdhg(Method):
         iterate.descend(self.oracle)  # the local steps, if any
         G = self.oracle.draw(iterate.z)
         if self.edges:
-            return self.edges.correct(iterate, iterate.propose(G), self.current_steps())
-        u = link.disagreement(iterate.propose(G))  # q = Q(nu - H) travels, and u = q - W q
-        iterate.correct(link.sent, u)
+            self.edges.correct(iterate, iterate.propose(G), self.current_steps())
+        else:
+            u = link.disagreement(iterate.propose(G))  # q = Q(nu - H) travels, and u = q - W q
+            iterate.correct(link.sent, u)
+        if self.frame:
+            self.frame.end_round(is_averaged=self.steps.optimistic)
 
     @property
     def converges_linearly(self) -> bool:
-        return self.whole_passes or not self.oracle_is_noisy
+        return not self.oracle_is_noisy or (self.node.adaptive and self.node.has_one_batch)
 
     @property
     def is_noisy(self) -> bool:
         return not self.converges_linearly
 
     def own_oracle(self) -> Oracle:
-        return self.sampled
+        return kernels.load().Sampled(self.node.operator, self.node.probabilities, self.node.rng)
 
     def guaranteed_steps(self, constants: Constants) -> Steps:
         raise NotImplementedError
@@ -90,11 +92,9 @@ class Ipdhg(Method):
     def apply_steps(self) -> None:
         steps = self.current_steps()
         self.iterate.set_steps(steps.s, steps.gamma, steps.alpha, steps.local_steps, steps.optimistic)
-        is_exact = self.whole_passes or self.full_gradients
-        self.oracle = kernels.load().Whole(self.node.operator) if is_exact else self.own_oracle()
+        self.oracle = kernels.load().Whole(self.node.operator) if self.full_gradients else self.own_oracle()
         if self.frame:
-            self.frame.set_momentum(steps.momentum)
-            self.oracle = self.frame.oracle_in_frame(self.oracle)
+            self.oracle = self.frame.oracle_in_frame(self.oracle, steps.momentum)
 
     def as_steerable(self) -> Steerable:
         return self
@@ -107,11 +107,15 @@ class Ipdhg(Method):
         assert self.frame is not None
         return self.frame
 
-    def set_steps(self, steps: Steps, whole_passes: bool, mean: Callable[[], np.ndarray] | None) -> None:
-        before, self.steps, self.whole_passes = self.current_steps().s, steps, whole_passes
-        self.apply_steps()
+    def set_steps(self, steps: Steps, mean: Callable[[], np.ndarray] | None) -> None:
+        before = self.current_steps().s
+        self.take_steps(steps)
         if mean and before != self.current_steps().s:
             self.coordinates.allow_for_steps(mean(), before, self.current_steps().s)
+
+    def take_steps(self, steps: Steps) -> None:
+        self.steps = steps
+        self.apply_steps()
 
     def restart(self, point: np.ndarray, own: np.ndarray, mean: np.ndarray, multiplier: np.ndarray) -> None:
         self.coordinates.restart(point, mean, multiplier, self.current_steps().s)
@@ -159,8 +163,7 @@ class Ipdhg(Method):
         if self.frame:
             pairs |= {"metric": [T.kind for T in self.frame.metrics.values()], "momentum": steps.momentum}
         values = {f"{key}_{block.name}": pair[block.side] for key, pair in pairs.items() for block in blocks}
-        values |= {"local_steps": steps.local_steps, "optimistic": steps.optimistic}
-        return values | ({"whole_passes": self.whole_passes} if self.frame else {})
+        return values | {"local_steps": steps.local_steps, "optimistic": steps.optimistic}
 
     def buffers(self) -> dict[str, np.ndarray]:
         """The kernels' arrays that carry over from one round to the next."""
@@ -171,7 +174,7 @@ class Ipdhg(Method):
         buffers = {name: buffer.copy() for name, buffer in self.buffers().items()}
         rest = {"steps": dict(vars(self.steps)), "has_last_G": self.iterate.has_last_G}
         if self.frame:
-            rest |= {"frame": self.frame.state(), "whole_passes": np.copy(self.whole_passes)}
+            rest["frame"] = self.frame.state()
         if self.edges:
             rest["edges"] = self.edges.state()
         return super().state() | buffers | rest

@@ -106,9 +106,7 @@ class _Sums:
         D = np.ones(block.size)
         for _ in range(limits.CURVATURE_SWEEPS):
             self._use(block, D)
-            own = _evened(
-                self._mean(D * self._probe.diagonal(block, 0.0, self._rng), limits.EVEN_CURVATURES**2)
-            )
+            own = _evened(self._mean(D * self._probe.diagonal(block, self._rng), limits.EVEN_CURVATURES**2))
             D, change = _filled(own), _filled(own) / D
             if not own.any() or change.max() <= limits.EVEN_COUPLING * change.min():
                 break

@@ -30,10 +30,11 @@ class TreeLink:
         self._byte = exchange.world.mpi.BYTE
         self._edges = {peer: edge for edge, peer in enumerate(exchange.graph.peers)}
         self.is_root, self.in_rounds = self._world.is_root, False
-        self.clock, self.patience = 0, FIRST_PATIENCE
-        self._began, self._timed_out = 0, set[int]()
+        self.clock, self.patience = exchange.rounds, FIRST_PATIENCE
+        self._began, self._timed_out = self.clock, set[int]()
         self._inbox = np.zeros(0, np.uint8)
         self._tally: Any = exchange.tally.data  # NumPy's own indexing takes as long as the message.
+        exchange.tally[2] += exchange.rounds  # those of any gossip before
         exchange.uses_every_edge = False
 
     @property

@@ -67,27 +67,29 @@ def pass_down(tree: Tree, message: np.ndarray | None, capacity: int) -> np.ndarr
     return message
 
 
-def total(world: World, vector: np.ndarray) -> np.ndarray:
-    """The sum over the nodes, to seven digits in each entry. Only the root's is complete."""
-    return running_total(world, vector, np.zeros((1 + len(world.children), vector.size)))[0]
+def total(world: World, vector: np.ndarray, coding: Coding | None = None) -> np.ndarray:
+    """The sum over the nodes, by default to seven digits in each entry. Only the root's is complete."""
+    return running_total(world, vector, np.zeros((1 + len(world.children), vector.size)), coding)[0]
 
 
-def running_total(world: World, vector: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def running_total(
+    world: World, vector: np.ndarray, earlier: np.ndarray, coding: Coding | None = None
+) -> np.ndarray:
     """A sum in which only the change since an `earlier` one travels, so that rounding never adds up.
 
     Row 0 is the sum over this node's subtree, exactly as its parent now has it. The other rows are its
     children's. So row 0 less the others is this node's share, and all shares add up to the root's row 0.
     """
     totals = earlier.copy()
-    subtree = add_up(world, vector, totals, _SingleChanges(vector.size))
+    subtree = add_up(world, vector, totals, coding or _SingleChanges(vector.size))
     if world.is_root:
         totals[0] = subtree
     return totals
 
 
-def spread(world: World, vector: np.ndarray) -> np.ndarray:
-    """The root's vector, to seven digits in each entry, with the same bits on every rank."""
-    return _from_root(world, vector, _SingleChanges(vector.size))
+def spread(world: World, vector: np.ndarray, coding: Coding | None = None) -> np.ndarray:
+    """The root's vector, by default to seven digits in each entry, with the same bits on every rank."""
+    return _from_root(world, vector, coding or _SingleChanges(vector.size))
 
 
 def mean_profile(world: World, vector: np.ndarray, evenness: float) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""Whether `tree-qn` can take a run over. It needs exact gradients of one function. Every rank takes part."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from decsp_mpi.control import diagnosis
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.curvature.estimates import Probe
+from decsp_mpi.curvature.krylov import norm
+from decsp_mpi.kernels.interface import evaluate
+from decsp_mpi.methods.node import Node, random_stream
+from decsp_mpi.variables import Block
+
+
+def is_possible(node: Node, point: np.ndarray, met_negative_curvature: bool) -> bool:
+    """Whoever names a method for a problem that is not convex-concave wants that method's answer."""
+    if node.problem.sampler is not None:
+        return False
+    if node.is_named and (met_negative_curvature or diagnosis.saddle_fault(node, point)):
+        return False
+    return is_gradient(node, point)
+
+
+def is_gradient(node: Node, point: np.ndarray) -> bool:
+    """Whether the mean Jacobian of (grad_x, grad_y) may be symmetric: u.J v = v.J u for random u and v.
+
+    An asymmetry counts only if a shorter difference finds the same, since rounding and kinks would not.
+    """
+    probe = node.probe(point, whole=True)
+    found = _asymmetries(node, probe, 1.0)
+    is_large = np.abs(found) > limits.ASYMMETRY
+    if is_large.any():
+        is_large &= np.abs(_asymmetries(node, probe, 0.3) / found - 1) < limits.REPEATED_WITHIN
+    node.probe_samples += probe.operator.samples
+    return not is_large.any()
+
+
+def _asymmetries(node: Node, probe: Probe, share: float) -> np.ndarray:
+    """For each pair of blocks, relative to a typical u.J v. The moves are that `share` of the usual ones."""
+    rng, blocks = random_stream(node.settings, "symmetry"), node.blocks.nonempty
+
+    def direction_and_image(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        u = np.zeros(probe.point.size)
+        u[block.span] = block.prox.tangent(rng.normal(size=block.size)) / math.sqrt(block.size)
+        move = share * probe.move(block)
+        ahead, behind = (evaluate(probe.operator, probe.point + sign * move * u) for sign in (1, -1))
+        return u, (ahead - behind) / (2 * move)
+
+    first, second = ({block: direction_and_image(block) for block in blocks} for _ in range(2))
+    rows = []
+    for one, other in combinations_with_replacement(blocks, 2):
+        (u, Ju), (v, Jv) = first[one], second[other]
+        typical = norm(Jv[one.span]) / math.sqrt(one.size) + norm(Ju[other.span]) / math.sqrt(other.size)
+        rows.append([one.sign * u @ Jv - other.sign * v @ Ju, typical])
+    differences, typical_sizes = node.world.sum(rows).T
+    return differences / typical_sizes

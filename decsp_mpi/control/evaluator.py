@@ -1,0 +1,257 @@
+"""Measuring the operator at the network average of a gossip run, with few bytes. Every rank takes part."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from decsp_mpi.compression.changes import ChangeCoding, make_changes
+from decsp_mpi.control import parameters as limits
+from decsp_mpi.control.part import ControlPart, Memory
+from decsp_mpi.control.statistics import Observation, Sample, Statistics
+from decsp_mpi.control.units import Units
+from decsp_mpi.curvature.krylov import norm
+from decsp_mpi.curvature.metric import no_metrics
+from decsp_mpi.kernels.interface import ChangeKernel, evaluate
+from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.node import State, random_stream
+from decsp_mpi.network.messages import tree_sum
+from decsp_mpi.network.messages.collectives import LARGEST_MESSAGE
+from decsp_mpi.problems.base import STREAM_SAMPLES
+
+
+@dataclass
+class _Anchor(Memory):
+    sample: State | None = None
+    curvatures: tuple[float, float] | None = None
+    mean: np.ndarray | float = 0.0  # of the operators, as all nodes last had it
+    mean_is_fresh: bool = False
+    resolution: float = math.inf  # the error that a mean may have under `auto`, where one is known
+    gradients_at_pass: int = 0  # the method's own, at the last review that took all batches
+
+
+class Evaluator(ControlPart):
+    """It keeps one sample as its anchor, and later ones travel as changes since that.
+
+    Under `auto` those are quantized. Under the fixed rules they have single precision.
+    """
+
+    name = "gauge"  # as released checkpoints have it
+    memory: _Anchor
+    course = None
+
+    def __init__(self, method: Method, reference: np.ndarray | None) -> None:
+        self._method, self._node, self._world = method, method.node, method.node.world
+        self.reference, self._adaptable = reference, method.as_adaptable()
+        self._rng = random_stream(self._node.settings, "monitor", self._node.rank)
+        self.operator = self._node.problem.make_operator(self._rng)
+        self.memory = _Anchor()
+        self.set_units((self._node.curvature.Lx, self._node.curvature.Ly))
+
+    @property
+    def anchor(self) -> Sample | None:
+        return Sample(**self.memory.sample) if self.memory.sample else None
+
+    @property
+    def samples(self) -> int:
+        return self.operator.samples
+
+    @property
+    def failed_at(self) -> np.ndarray | None:
+        """Where this node's gradient was first not finite: in a round, or else in a reading."""
+        in_a_round = self._node.operator.failed_at
+        return self.operator.failed_at if in_a_round is None else in_a_round
+
+    def set_anchor(self, sample: Sample) -> None:
+        self.memory.sample, self.memory.mean_is_fresh = dict(vars(sample)), False
+        if not sample.is_sampled:
+            self.memory.gradients_at_pass = self._node.operator.samples
+
+    def expect(self, residual: float) -> None:
+        """The next reading takes the bits that resolve a residual of about that size."""
+        self.memory.resolution, self.memory.mean_is_fresh = limits.READING_ERROR * residual, False
+
+    def shared_mean(self) -> np.ndarray:
+        """The mean operator at the anchor, with the same bits on all nodes. It travels on demand."""
+        memory, anchor, m = self.memory, self.anchor, self._world.size
+        assert anchor is not None
+        if not memory.mean_is_fresh:
+            coding = self._coding(self.units.unit_moves()[1], 1 / m)  # A restart multiplies its error by m.
+            change = tree_sum.spread(self._world, anchor.totals[0] / m - memory.mean, coding)
+            memory.mean, memory.mean_is_fresh = memory.mean + change, True
+        return np.asarray(memory.mean)
+
+    def set_units(self, curvatures: tuple[float, float]) -> None:
+        """In the metrics that the method has now."""
+        metrics = self._adaptable.coordinates.metrics if self._adaptable else no_metrics(self._node.blocks)
+        self.memory.curvatures, self.units = curvatures, Units(metrics, curvatures, self._node.problem.size)
+
+    def read(self) -> Observation:
+        """Under `auto` it leaves no mark on the anchor or the random stream, and so none on the run."""
+        if self._adaptable:
+            return self._unnoticed(self._method.z, whole=False)
+        if (found := self.review(self._method.z)).stats.is_finite:
+            self.set_anchor(found.sample)
+        return found
+
+    def observe(self, z: np.ndarray) -> Observation:
+        return self._unnoticed(z, whole=True) if self._adaptable else self.review(z)
+
+    def review(self, z: np.ndarray, sample: Sample | None = None, whole: bool = False) -> Observation:
+        """At the average of the nodes' z. A `sample` that has been taken there is judged again."""
+        with np.errstate(all="ignore"):
+            found, is_coarse = self._judge(
+                sample or self._sample(z, self.anchor, whole, self._node.adaptive), z
+            )
+            return self._judge(self._sample(z, found.sample, whole, False), z)[0] if is_coarse else found
+
+    def judge_again(self, sample: Sample) -> Observation:
+        """In the present units, and against the nodes' present points."""
+        return self._judge(sample, self._method.z)[0]
+
+    def pinned(self, average: np.ndarray, found: Observation | None) -> np.ndarray:
+        """Momentum averages iterates, which blurs exact zeros and bounds. A proximal step restores them."""
+        if self._adaptable and self._adaptable.coordinates.has_momentum and found and found.stats.is_finite:
+            free, held = self.units.stepped(average, self.mean_gradient(found.sample))
+            for span in (block.span for block in self._node.blocks):
+                if (free[span] != held[span]).any():
+                    average[span] = held[span]
+        return average
+
+    def mean_gradient(self, sample: Sample) -> np.ndarray:
+        """In the units. Only the root's is complete."""
+        return self.units.of_gradient(sample.totals[0] / self._world.size)
+
+    def state(self) -> State:
+        return super().state() | {"rng": self._rng.bit_generator.state, "samples": self.operator.samples}
+
+    def restore(self, state: State) -> None:
+        rest = dict(state)
+        self._rng.bit_generator.state, self.operator.samples = rest.pop("rng"), rest.pop("samples")
+        curvatures = rest.get("curvatures") or self.memory.curvatures
+        super().restore(rest)
+        self.set_units(curvatures)  # type: ignore[arg-type]
+
+    def _unnoticed(self, z: np.ndarray, whole: bool) -> Observation:
+        stream = self._rng.bit_generator.state
+        found = self.review(z, whole=whole)
+        self._rng.bit_generator.state = stream
+        return found
+
+    @cached_property
+    def _changes(self) -> tuple[ChangeKernel, int]:
+        sizes = [block.size for block in self._node.blocks.nonempty]
+        return make_changes(sizes, self._rng, "auto", self._node.settings.coding, None)
+
+    def _coding(self, scale: np.ndarray, error: float) -> tree_sum.Coding | None:
+        """For messages with that multiple of the resolution as their error."""
+        error *= self.memory.resolution
+        return (
+            ChangeCoding(self._changes, scale, error * error) if self._changes[1] <= LARGEST_MESSAGE else None
+        )
+
+    def _sample(self, z: np.ndarray, base: Sample | None, whole: bool, quantized: bool) -> Sample:
+        node, world = self._node, self._world
+        points_up = point_down = values_up = None
+        if quantized:
+            (of_point, of_value), share = self.units.unit_moves(), math.sqrt(world.size)
+            points_up, point_down = self._coding(of_point, share), self._coding(of_point, 1.0)
+            values_up = self._coding(of_value, share)
+        point = base.point if base else node.start
+        if node.exchange.rounds or z is not self._method.z:
+            mean_move = tree_sum.total(world, z - point, points_up) / world.size
+            point = node.blocks.project(point + tree_sum.spread(world, mean_move, point_down))
+        is_sampled = not (whole or self._needs_pass())
+        value, variance = (
+            self._estimate(point)
+            if is_sampled or node.problem.sampler
+            else (evaluate(self.operator, point), 0.0)
+        )
+        value[node.blocks.size :] = 0
+        earlier = base.totals if base else np.zeros((1 + len(world.children), z.size))
+        return Sample(
+            point, value, tree_sum.running_total(world, value, earlier, values_up), variance, is_sampled
+        )
+
+    def _needs_pass(self) -> bool:
+        """A method with noisy gradients pays for a pass over many batches only once it has drawn as many."""
+        node = self._node
+        if not (node.sample_size and self._adaptable and self._adaptable.is_noisy):
+            return True
+        return node.operator.samples - self.memory.gradients_at_pass >= node.problem.batch_sizes.sum()
+
+    def _estimate(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """F_i from some draws of a stream or of the batches, and the variance of that value."""
+        node, variance = self._node, 0.0
+        count = node.sample_size or max(STREAM_SAMPLES, node.exchange.rounds // limits.ROUNDS_A_SAMPLE)
+        batches = (
+            self._rng.integers(node.problem.batches, size=count).tolist()
+            if node.sample_size
+            else [None] * count
+        )
+        total = (first := evaluate(self.operator, point, batches[0])).copy()
+        for batch in batches[1:]:
+            total += (value := evaluate(self.operator, point, batch))
+            variance += norm(self.units.of_gradient(value - first)) ** 2
+        total /= count
+        bias = norm(self.units.of_gradient(total - first))
+        return total, max(variance / count - bias**2, 0) / (count - 1)
+
+    def _judge(self, sample: Sample, z: np.ndarray) -> tuple[Observation, bool]:
+        node, world, units, method = self._node, self._world, self.units, self._method
+        away = z - sample.point
+        own = {
+            "gradients": node.operator.samples,
+            "bytes": node.exchange.bytes_sent,
+            "control_bytes": world.meter.steering_bytes,
+            "consensus": away @ away,
+            "compression_error": method.compression_error(),
+            "distance": 0 if self.reference is None else norm(z - self.reference) ** 2,
+            "spread": norm(units.of_point(away)) ** 2,
+            "forces": norm(units.of_gradient(sample.value)) ** 2,
+            "noise": sample.variance,
+        }
+        if self._adaptable:
+            own["variance"], own["sampled"] = self._adaptable.compression_variance(), sample.is_sampled
+            own["blur"] = norm(units.of_gradient(sample.value - sample.share)) ** 2
+        sums = dict(zip(own, world.reduce(list(own.values())).tolist(), strict=True))
+        numbers = self._statistics(sample, sums) if world.is_root else [0.0] * (len(Statistics._fields) + 1)
+        *stats, is_coarse = world.broadcast(np.array(numbers)).tolist()
+        return Observation(sample, Statistics(*stats), sums), bool(is_coarse)
+
+    def _statistics(self, sample: Sample, sums: dict[str, float]) -> list[float]:
+        units, anchor, m = self.units, self.anchor, self._world.size
+        gradient = self.mean_gradient(sample)
+        step = units.residual(sample.point, gradient)
+        spread, forces = math.sqrt(sums["spread"] / m), math.sqrt(sums["forces"] / m)
+        size, uncertainty = norm(units.of_point(sample.point)), 2 * math.sqrt(sums["noise"]) / m
+        noise, blur = uncertainty + self._node.precision * (size + forces), math.sqrt(sums.get("blur", 0)) / m
+
+        travelled, secants = forces, [math.nan] * 4
+        if anchor is not None and anchor.point is not sample.point:
+            move, earlier = units.of_point(sample.point - anchor.point), self.mean_gradient(anchor)
+            travelled = norm(move) + norm(units.of_gradient(sample.value - anchor.value))
+            if norm(move) > limits.CLEAR_OF_NOISE * noise:
+                change, turn = step - units.residual(anchor.point, earlier), gradient - earlier
+                secants = _secants(move, change, units.spans)
+                is_clear = norm(turn) > limits.CLEAR_OF_NOISE * (noise + blur)
+                secants.append(turn @ move / (norm(turn) * norm(move)) if is_clear else math.nan)
+        residual = norm(step) + uncertainty + blur
+        is_coarse = residual < limits.COARSE_RESIDUAL * travelled or blur > limits.MOST_BLUR * (
+            residual + spread
+        )
+        flags = sums.get("variance", 0) / m, step is not gradient, sums.get("sampled", 0) > 0
+        return [residual, spread, size, forces, noise, *flags, *secants, is_coarse]
+
+
+def _secants(move: np.ndarray, change: np.ndarray, spans: list[slice]) -> list[float]:
+    """The slope of the residual's `change`, and its curvatures along the move in x and in y.
+
+    The coupling can push either of those below the true modulus, but it cancels in their weighted mean.
+    """
+    whole = change @ move / (move @ move)
+    parts = [np.fmax(change[span] @ move[span] / (move[span] @ move[span]), whole) for span in spans]
+    return [norm(change) / norm(move), *parts]
