@@ -29,7 +29,8 @@ class _Anchor(Memory):
     curvatures: tuple[float, float] | None = None
     mean: np.ndarray | float = 0.0  # of the operators, as all nodes last had it
     mean_is_fresh: bool = False
-    resolution: float = math.inf  # the error that a mean may have under `auto`, where one is known
+    level: float = math.inf  # at the last review under `auto`
+    level_to_activity: float = 1.0
     gradients_at_pass: int = 0  # the method's own, at the last review that took all batches
 
 
@@ -70,16 +71,21 @@ class Evaluator(ControlPart):
         if not sample.is_sampled:
             self.memory.gradients_at_pass = self._node.operator.samples
 
-    def expect(self, residual: float) -> None:
-        """The next reading takes the bits that resolve a residual of about that size."""
-        self.memory.resolution, self.memory.mean_is_fresh = limits.READING_ERROR * residual, False
+    def calibrate(self, found: Observation) -> None:
+        """A later reading's level should be to the nodes' last messages as this one's is."""
+        memory, level, activity = self.memory, found.stats.level, found.sample.activity
+        if found.stats.is_sampled:  # A pass would find less.
+            level *= math.sqrt(STREAM_SAMPLES / self._node.most_batches)
+        memory.level, memory.mean_is_fresh = level, False
+        if activity:
+            memory.level_to_activity = min(level / activity, limits.MOST_LEVEL_TO_ACTIVITY)
 
     def shared_mean(self) -> np.ndarray:
         """The mean operator at the anchor, with the same bits on all nodes. It travels on demand."""
         memory, anchor, m = self.memory, self.anchor, self._world.size
         assert anchor is not None
         if not memory.mean_is_fresh:
-            coding = self._coding(self.units.unit_moves()[1], 1 / m)  # A restart multiplies its error by m.
+            coding = self._coding(self.units.unit_moves()[1], memory.level / m)  # A restart multiplies its error.
             change = tree_sum.spread(self._world, anchor.totals[0] / m - memory.mean, coding)
             memory.mean, memory.mean_is_fresh = memory.mean + change, True
         return np.asarray(memory.mean)
@@ -103,10 +109,11 @@ class Evaluator(ControlPart):
     def review(self, z: np.ndarray, sample: Sample | None = None, whole: bool = False) -> Observation:
         """At the average of the nodes' z. A `sample` that has been taken there is judged again."""
         with np.errstate(all="ignore"):
-            found, is_coarse = self._judge(
-                sample or self._sample(z, self.anchor, whole, self._node.adaptive), z
-            )
-            return self._judge(self._sample(z, found.sample, whole, False), z)[0] if is_coarse else found
+            found, is_coarse = self._judge(sample or self._sample(z, self.anchor, whole), z)
+            if is_coarse:  # What is missing travels as a change since this attempt.
+                at_most = limits.READING_ERROR * found.stats.residual
+                found, _ = self._judge(self._sample(z, found.sample, whole, at_most), z)
+        return found
 
     def judge_again(self, sample: Sample) -> Observation:
         """In the present units, and against the nodes' present points."""
@@ -146,20 +153,31 @@ class Evaluator(ControlPart):
         sizes = [block.size for block in self._node.blocks.nonempty]
         return make_changes(sizes, self._rng, "auto", self._node.settings.coding, None)
 
-    def _coding(self, scale: np.ndarray, error: float) -> tree_sum.Coding | None:
-        """For messages with that multiple of the resolution as their error."""
-        error *= self.memory.resolution
-        return (
-            ChangeCoding(self._changes, scale, error * error) if self._changes[1] <= LARGEST_MESSAGE else None
-        )
+    def _coding(self, scale: np.ndarray, level: float) -> tree_sum.Coding | None:
+        """For messages that resolve that level."""
+        if self._changes[1] > LARGEST_MESSAGE:
+            return None
+        error = limits.READING_ERROR * level
+        return ChangeCoding(self._changes, scale, error * error)
 
-    def _sample(self, z: np.ndarray, base: Sample | None, whole: bool, quantized: bool) -> Sample:
+    def _activity(self) -> float:
+        """The root mean square of the nodes' last messages. It rises and falls with the level."""
+        if not (self._adaptable and self._node.exchange.rounds):
+            return 0.0
+        own = norm(self.units.of_metric(self._adaptable.last_change())) ** 2
+        return math.sqrt(self._world.mean(own))
+
+    def _sample(self, z: np.ndarray, base: Sample | None, whole: bool, most: float = math.inf) -> Sample:
+        """`most` bounds the level that it is to resolve."""
         node, world = self._node, self._world
         points_up = point_down = values_up = None
-        if quantized:
-            (of_point, of_value), share = self.units.unit_moves(), math.sqrt(world.size)
-            points_up, point_down = self._coding(of_point, share), self._coding(of_point, 1.0)
-            values_up = self._coding(of_value, share)
+        activity = self._activity()
+        if self._adaptable:
+            level = activity * self.memory.level_to_activity if 0 < activity < math.inf else self.memory.level
+            (of_point, of_value), level = self.units.unit_moves(), min(level, most)
+            each = level * math.sqrt(world.size)  # The nodes' errors average out.
+            points_up, point_down = self._coding(of_point, each), self._coding(of_point, level)
+            values_up = self._coding(of_value, each)
         point = base.point if base else node.start
         if node.exchange.rounds or z is not self._method.z:
             mean_move = tree_sum.total(world, z - point, points_up) / world.size
@@ -172,9 +190,8 @@ class Evaluator(ControlPart):
         )
         value[node.blocks.size :] = 0
         earlier = base.totals if base else np.zeros((1 + len(world.children), z.size))
-        return Sample(
-            point, value, tree_sum.running_total(world, value, earlier, values_up), variance, is_sampled
-        )
+        totals = tree_sum.running_total(world, value, earlier, values_up)
+        return Sample(point, value, totals, variance, is_sampled, activity)
 
     def _needs_pass(self) -> bool:
         """A method with noisy gradients pays for a pass over many batches only once it has drawn as many."""
@@ -234,24 +251,25 @@ class Evaluator(ControlPart):
         if anchor is not None and anchor.point is not sample.point:
             move, earlier = units.of_point(sample.point - anchor.point), self.mean_gradient(anchor)
             travelled = norm(move) + norm(units.of_gradient(sample.value - anchor.value))
-            if norm(move) > limits.CLEAR_OF_NOISE * noise:
-                change, turn = step - units.residual(anchor.point, earlier), gradient - earlier
-                secants = _secants(move, change, units.spans)
-                is_clear = norm(turn) > limits.CLEAR_OF_NOISE * (noise + blur)
+            unsure = noise + 2 * math.sqrt(anchor.variance / m)  # The root's sample stands for all.
+            if norm(move) > limits.CLEAR_OF_NOISE * unsure:
+                last_step, turn = units.residual(anchor.point, earlier), gradient - earlier
+                # Noise makes up most of a stochastic method's move, but little of it lies along that step.
+                along = -last_step if self._adaptable and self._adaptable.is_noisy else move
+                secants = _secants(move, step - last_step, along, units.spans)
+                is_clear = norm(turn) > limits.CLEAR_OF_NOISE * (unsure + blur)
                 secants.append(turn @ move / (norm(turn) * norm(move)) if is_clear else math.nan)
         residual = norm(step) + uncertainty + blur
-        is_coarse = residual < limits.COARSE_RESIDUAL * travelled or blur > limits.MOST_BLUR * (
-            residual + spread
-        )
+        is_blurred = blur > limits.MOST_BLUR * (residual + spread)
+        is_coarse = is_blurred or residual < limits.COARSE_RESIDUAL * travelled
         flags = sums.get("variance", 0) / m, step is not gradient, sums.get("sampled", 0) > 0
         return [residual, spread, size, forces, noise, *flags, *secants, is_coarse]
 
 
-def _secants(move: np.ndarray, change: np.ndarray, spans: list[slice]) -> list[float]:
-    """The slope of the residual's `change`, and its curvatures along the move in x and in y.
+def _secants(move: np.ndarray, change: np.ndarray, along: np.ndarray, spans: list[slice]) -> list[float]:
+    """The slope of the residual's `change`, and its curvatures `along` a direction, in x and in y.
 
     The coupling can push either of those below the true modulus, but it cancels in their weighted mean.
     """
-    whole = change @ move / (move @ move)
-    parts = [np.fmax(change[span] @ move[span] / (move[span] @ move[span]), whole) for span in spans]
-    return [norm(change) / norm(move), *parts]
+    whole, *parts = (change[span] @ along[span] / (move[span] @ along[span]) for span in (slice(None), *spans))
+    return [norm(change) / norm(move), *np.fmax(parts, whole)]

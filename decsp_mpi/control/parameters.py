@@ -4,9 +4,9 @@
 COARSE_RESIDUAL = 1e-5  # Below this share of what travelled, it may be the rounding of single precision.
 FORCES_IN_SIZE = 1e-3  # A residual is a small difference of the nodes' gradients, so those set a scale too.
 NOT_CONVEX_ALIGNMENT = -0.05  # No convex-concave problem has one below 0. The rest allows for noise.
-READING_ERROR = 1 / 16  # of the expected residual, for a quantized reading. Each halving costs a bit.
-MOST_BLUR = 0.25  # of the residual. A reading with a larger error is taken again, in single precision.
-STEEPEST_FALL = 1e-4  # of the residual between readings, that bits are spent on. More takes over 16 of them.
+READING_ERROR = 0.1  # of the expected level, for a quantized reading. Each halving costs a bit.
+MOST_LEVEL_TO_ACTIVITY = 4.0  # A larger ratio may be that of a lull in the messages.
+MOST_BLUR = 0.3  # of the level. A reading with a larger error is taken again.
 ABOVE_NOISE = 30.0  # roundings. A sum of many terms leaves about that many in a residual.
 CLEAR_OF_NOISE = 100.0  # times the noise, so that a quotient of differences has two digits
 ROUNDS_A_SAMPLE = 20  # of a stream, in a reading. So all readings cost a quarter of the rounds' samples.
@@ -45,12 +45,11 @@ SHRUNK = 1e-3  # of the point and the gradients since the last restart, whose ro
 BATCH_COUPLING = 2.0  # Its square is weighed against the pull of the curvature, typically half the largest.
 
 # The steps under `auto`
-REACH = (
-    1.4  # times the root that balances descent and agreement. It is near the best on the built-in problems.
-)
+REACH = 2.0  # times the root that balances descent and agreement. Half or twice that takes more rounds.
 HEAD_START = 20  # rounds, so that the first moves already suit a condition number of 100
 BOLD_MOMENTUM = 4.0  # times what the coupling is sure to allow. It seldom meets the slowest direction.
 OPTIMISTIC_SHARE = 0.45  # of 1 / L. Optimistic steps are stable up to 0.58.
+ROTATING_REACH = 1.35  # radians a round. Towards 3, the nodes' corrections would push them apart.
 MOST_LOCAL_STEPS = 1000  # More would keep the reviews too far apart.
 ROUNDS_AN_EPOCH = 8  # at most, for as many steps as there are batches. The reference point lasts that long.
 HIDDEN_VARIANCE = 0.03  # of the compressor, that each failure allows for. It is that of four bits.

@@ -37,7 +37,7 @@ SPARSE_ROWS = Spacing(50, 0, 4)  # at the least
 SUMMED_ROWS = Spacing(2, 0, 4)  # of `tree-qn`, which take three counts from each node
 SUMMED_READINGS = Spacing(40, 0, 2)  # that look for a stall or for growth. The root calls for the others.
 GUARD_REVIEWS = Spacing(1, 25, 5, lead=2)  # Released runs fix these rounds.
-REVIEWS = Spacing(4, 40, 4)  # under `auto`, by the rounds since the last restart
+REVIEWS = Spacing(4, 64, 4, lead=4)  # under `auto`, by the rounds since the last restart
 EXTRA_READINGS = Spacing(1, 0, 20)  # between those, at the least
 STUDY_ROWS, STUDY_SUMS = Spacing(1, 0, 50), Spacing(4, 0, 4)
 

@@ -44,6 +44,7 @@ class Sample:
     totals: np.ndarray  # see `tree_sum.running_total`
     variance: float = 0.0  # of `value`, in the evaluator's units
     is_sampled: bool = False  # whether `value` is that of a sample of a finite sum
+    activity: float = 0.0  # the size of the nodes' last messages, under `auto`
 
     @property
     def share(self) -> np.ndarray:

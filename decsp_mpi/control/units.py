@@ -28,6 +28,10 @@ class Units:
     def of_gradient(self, F: np.ndarray) -> np.ndarray:
         return np.concatenate([metric.pull(F[span]) / root for span, metric, root, _ in self._parts])
 
+    def of_metric(self, u: np.ndarray) -> np.ndarray:
+        """Of a move that is in the metric's coordinates already."""
+        return np.concatenate([root * u[span] for span, _, root, _ in self._parts])
+
     def to_point(self, w: np.ndarray) -> np.ndarray:
         z = np.zeros(self._size)
         for span, metric, root, _ in self._parts:

@@ -126,7 +126,7 @@ class Controller(ControlPart):
         if not is_noisy and last_level / 2 <= stats.level <= limits.ABOVE_NOISE * stats.noise:
             return self._at_rounding(found)
 
-        average = self._restart_point(found) if memory.rotating else None
+        average = self._restart_point(found) if memory.rotating and is_noisy else None
         found = average or found
         self._evaluator.set_anchor(found.sample)
         memory.levels = [last_level, found.stats.level]
@@ -153,10 +153,7 @@ class Controller(ControlPart):
     # The safeguard, and the way out
 
     def _record(self, found: Observation) -> None:
-        """Relative to the start too, so that the way in from a far one counts as progress."""
-        memory, stats = self.memory, found.stats
-        start = float(self._node.world.max(norm(self._evaluator.units.of_point(self._node.start))))
-        level = stats.level / max(stats.size, start, stats.level, 1e-300) or 1e-300
+        memory, level = self.memory, found.stats.level or 1e-300
         best = memory.records[-1][1] if memory.records else math.inf
         if level <= best:
             memory.best_point = found.sample.point
@@ -340,20 +337,18 @@ class Controller(ControlPart):
         found = again._replace(stats=again.stats._replace(slope=old.slope, alignment=old.alignment))
         ratio = found.stats.level / old.level if old.level else 1.0
         self.memory.levels = [level * ratio for level in self.memory.levels or [old.level]]
+        self.memory.records = [[then, level * ratio or 1e-300] for then, level in self.memory.records]
         self._adopt(found)
         return found
 
     def _adopt(self, found: Observation) -> None:
-        """As the reading of this round. The residual is expected to fall at its pace, for twice as long."""
-        levels = self.memory.levels
-        fall = min(max(levels[-1] / levels[0], limits.STEEPEST_FALL), 1) if levels[0] else 1.0
-        self._evaluator.expect(found.stats.residual * fall)
+        self._evaluator.calibrate(found)
         self._monitor.adopt(found)
 
     def _set_steps(self, is_held: bool) -> None:
         node, memory = self._node, self.memory
         momentum = node.has_one_batch and node.settings.momentum != "none"
-        least = 1 if self._adaptable.is_noisy else math.ceil(node.most_batches / limits.ROUNDS_AN_EPOCH)
+        least = 1 if self._adaptable.is_noisy else math.ceil(node.most_batches * math.sqrt(memory.batch_steepness) / limits.ROUNDS_AN_EPOCH)
         age = 0 if memory.checked_point is None else self._now - memory.calm_round
         steps = auto_steps(self._plan, node.graph, age, momentum, least)
         self._adaptable.set_steps(steps, self._evaluator.shared_mean if is_held else None)

@@ -28,7 +28,7 @@ def is_possible(node: Node, point: np.ndarray, met_negative_curvature: bool) -> 
 def is_gradient(node: Node, point: np.ndarray) -> bool:
     """Whether the mean Jacobian of (grad_x, grad_y) may be symmetric: u.J v = v.J u for random u and v.
 
-    An asymmetry counts only if a shorter difference finds the same, since rounding and kinks would not.
+    An asymmetry counts only if a shorter difference finds the same, since a kink would not.
     """
     probe = node.probe(point, whole=True)
     found = _asymmetries(node, probe, 1.0)
@@ -40,7 +40,7 @@ def is_gradient(node: Node, point: np.ndarray) -> bool:
 
 
 def _asymmetries(node: Node, probe: Probe, share: float) -> np.ndarray:
-    """For each pair of blocks, relative to a typical u.J v. The moves are that `share` of the usual ones."""
+    """For each pair of blocks, relative to a typical u.J v and its rounding, at that `share` of a usual move."""
     rng, blocks = random_stream(node.settings, "symmetry"), node.blocks.nonempty
 
     def direction_and_image(block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -55,6 +55,8 @@ def _asymmetries(node: Node, probe: Probe, share: float) -> np.ndarray:
     for one, other in combinations_with_replacement(blocks, 2):
         (u, Ju), (v, Jv) = first[one], second[other]
         typical = norm(Jv[one.span]) / math.sqrt(one.size) + norm(Ju[other.span]) / math.sqrt(other.size)
-        rows.append([one.sign * u @ Jv - other.sign * v @ Ju, typical])
+        terms = np.abs(probe.operator_value) @ (np.abs(u) / probe.move(other) + np.abs(v) / probe.move(one))
+        rounding = limits.ABOVE_NOISE * node.precision * terms / share
+        rows.append([one.sign * u @ Jv - other.sign * v @ Ju, typical + rounding / limits.ASYMMETRY])
     differences, typical_sizes = node.world.sum(rows).T
     return differences / typical_sizes

@@ -10,7 +10,7 @@ from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.statistics import Statistics
 from decsp_mpi.problems.constants import Curvature
 
-Records = Sequence[Sequence[float]]  # for each review, its round and the least relative residual until then
+Records = Sequence[Sequence[float]]  # for each review, its round and the least level until then
 
 
 class Trouble(Enum):

@@ -47,7 +47,7 @@ def auto_steps(plan: StepInputs, graph: Graph, age: int, momentum: bool, least_l
     gamma, alpha = consensus_steps((delta, delta), graph)
     longest = [1 / (L * 2**plan.caution) for L in plan.units]
     if plan.rotating:
-        reach, steepness = [limits.OPTIMISTIC_SHARE] * 2, plan.batch_steepness / limits.OPTIMISTIC_SHARE
+        reach, steepness = [limits.ROTATING_REACH] * 2, plan.batch_steepness / limits.OPTIMISTIC_SHARE
     else:
         reach, steepness = _reach(plan, gamma[0] * graph.l2 / 2, age, momentum), plan.batch_steepness
     if momentum and not plan.rotating:
@@ -70,8 +70,8 @@ def expected_rounds(plan: StepInputs, graph: Graph, is_noisy: bool, condition: f
 def _reach(plan: StepInputs, pull: float, age: int, momentum: bool) -> list[float]:
     """Where descent, at reach * mu / L a round, keeps pace with agreement, at `pull` / reach."""
     c, most = plan.curvature, (age + limits.HEAD_START) / 2  # Nesterov's schedule for an unknown modulus
-    if c.Lxy:  # A longer move would turn the coupling's rotation into growth.
-        absorbed = math.sqrt(max(c.moduli)) * (1 if plan.caution else limits.BOLD_MOMENTUM) if momentum else 1
+    if momentum and c.Lxy:  # More of it would turn the coupling's rotation into growth.
+        absorbed = math.sqrt(max(c.moduli)) * (1 if plan.caution else limits.BOLD_MOMENTUM)
         most = min(most, max(absorbed / c.coupling, 1))
     moduli = zip((c.mu_x, c.mu_y), plan.units, strict=True)
     return [min(limits.REACH * math.sqrt(pull * L / mu), most) for mu, L in moduli]

@@ -12,6 +12,8 @@ from decsp_mpi.methods.gossip.steps import Steps, before_switch_steps, halving_r
 from decsp_mpi.methods.node import Node
 from decsp_mpi.problems.base import Mean
 
+_PLAIN_PASSES = 5  # over the data. By then a corrected gradient is worth its double cost.
+
 
 class CDPSSG(CDPSVRG):
     """After arXiv:2309.00997. G = F_il(z) / (n p_l) until the switch, and then that of C-DPSVRG.
@@ -54,7 +56,8 @@ class CDPSSG(CDPSVRG):
         curvature, split = self.node.curvature, self.node.problem.split
         move = self.z - self.reviewed_z
         along_x, along_y = split(move * self.last_move)
-        if mean(curvature.Lx * along_x.sum() + curvature.Ly * along_y.sum()) < 0 or not mean(move @ move):
+        agreement = mean(curvature.Lx * along_x.sum() + curvature.Ly * along_y.sum())
+        if agreement < 0 or not mean(move @ move) or self._has_had_its_passes(mean):
             self.switch_round = self.node.exchange.rounds
         self.reviewed_z, self.last_move = self.z.copy(), move
 
@@ -66,6 +69,11 @@ class CDPSSG(CDPSVRG):
 
     def describe(self) -> dict[str, float]:
         return super().describe() | ({"switch_round": self.switch_round} if self.switched else {})
+
+    def _has_had_its_passes(self, mean: Mean) -> bool:
+        """Under `auto`, whose local steps may carry the nodes steadily apart."""
+        node = self.node
+        return node.adaptive and mean(node.operator.samples / node.problem.batch_sizes.sum()) > _PLAIN_PASSES
 
     def _halving_rounds(self) -> int:
         node = self.node

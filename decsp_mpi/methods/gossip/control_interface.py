@@ -55,5 +55,8 @@ class Adaptable(Steerable, Protocol):
         """From a common point, where this node's operator is `own`. The multipliers are near mean - own,
         and sum to zero."""
 
+    def last_change(self) -> np.ndarray:
+        """What the last message was to carry, in the metric's coordinates."""
+
     def compression_variance(self) -> float:
         """|Q(v) - v|^2 / |v|^2 in the last message."""

@@ -126,6 +126,9 @@ class Ipdhg(Method):
         change, sent = self._last_message()
         return relative_error(sent, change) if change.any() else 0.0
 
+    def last_change(self) -> np.ndarray:
+        return self._last_message()[0]
+
     def _last_message(self) -> tuple[np.ndarray, ...]:
         """Before and after compression."""
         return tuple(self.edges.last) if self.edges else (self.iterate.change, self.link.sent)

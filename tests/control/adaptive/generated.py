@@ -228,6 +228,7 @@ def main(first=0, last=CASES, stride=1, **options):
         faults.append(fault(result, error, worst))
         say(
             f"{'FAILED ' * bool(faults[-1])}{c}: {result.stop_reason} in {result.rounds} rounds, "
+            f"finished by {result.summary['finished_by']}, "
             f"error {error:.1e} (stated {result.summary['error']:.1e}), "
             f"{time.monotonic() - began:.1f} s {faults[-1]}",
             flush=True,
