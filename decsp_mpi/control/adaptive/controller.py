@@ -246,7 +246,9 @@ class Controller(ControlPart):
                 for then in (memory.signature, memory.metric_signature)
             )
         is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
-        if is_due and self._renew_metrics(probe, is_stale=drift >= limits.CHANGED):
+        # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
+        is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)
+        if is_due and self._renew_metrics(probe, is_stale):
             self._weigh_batches(probe)
         elif must_measure or change >= limits.CHANGED:
             self._measure(probe, keeps_moduli=change < limits.TRANSFORMED)
