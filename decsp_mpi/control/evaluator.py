@@ -31,6 +31,7 @@ class _Anchor(Memory):
     mean_is_fresh: bool = False
     level: float = math.inf  # at the last review under `auto`
     level_to_activity: float = 1.0
+    spread_to_level: float = 0.5
     gradients_at_pass: int = 0  # the method's own, at the last review that took all batches
 
 
@@ -79,6 +80,7 @@ class Evaluator(ControlPart):
         memory.level, memory.mean_is_fresh = level, False
         if activity:
             memory.level_to_activity = min(level / activity, limits.MOST_LEVEL_TO_ACTIVITY)
+            memory.spread_to_level = min(max(found.stats.spread / (level or 1), limits.LEAST_SPREAD), 1)
 
     def shared_mean(self) -> np.ndarray:
         """The mean operator at the anchor, with the same bits on all nodes. It travels on demand."""
@@ -174,10 +176,10 @@ class Evaluator(ControlPart):
         activity = self._activity()
         if self._adaptable:
             level = activity * self.memory.level_to_activity if 0 < activity < math.inf else self.memory.level
-            (of_point, of_value), level = self.units.unit_moves(), min(level, most)
-            each = level * math.sqrt(world.size)  # The nodes' errors average out.
-            points_up, point_down = self._coding(of_point, each), self._coding(of_point, level)
-            values_up = self._coding(of_value, each)
+            level, (of_point, of_value) = min(level, most), self.units.unit_moves()
+            spread, averaging = level * self.memory.spread_to_level, math.sqrt(world.size)
+            points_up, point_down = self._coding(of_point, spread * averaging), self._coding(of_point, spread)
+            values_up = self._coding(of_value, level * averaging)
         point = base.point if base else node.start
         if node.exchange.rounds or z is not self._method.z:
             mean_move = tree_sum.total(world, z - point, points_up) / world.size

@@ -5,6 +5,7 @@ COARSE_RESIDUAL = 1e-5  # Below this share of what travelled, it may be the roun
 FORCES_IN_SIZE = 1e-3  # A residual is a small difference of the nodes' gradients, so those set a scale too.
 NOT_CONVEX_ALIGNMENT = -0.05  # No convex-concave problem has one below 0. The rest allows for noise.
 READING_ERROR = 0.1  # of the expected level, for a quantized reading. Each halving costs a bit.
+LEAST_SPREAD = 0.01  # of the level. The point of a reading resolves the disagreement down to that.
 MOST_LEVEL_TO_ACTIVITY = 4.0  # A larger ratio may be that of a lull in the messages.
 MOST_BLUR = 0.3  # of the level. A reading with a larger error is taken again.
 ABOVE_NOISE = 30.0  # roundings. A sum of many terms leaves about that many in a residual.
@@ -39,6 +40,7 @@ RITZ_MARGIN = 1.05  # Ritz values lie a little low.
 NEGATIVE_SHARE = 1e-3  # of the largest curvature. A smaller negative one may be the differences' error.
 LEAST_CURVATURE = 1e-12  # of the largest one, or of the coupling. It keeps quotients finite.
 FLAT = 1e-6  # likewise. Differences resolve no smaller one, so it counts as none.
+SECANT_EXCESS = 4.0  # over the modulus, at most. A slower direction hardly holds the run back yet.
 FAR_MOVE = 0.05  # of the point's size. Over less, a smooth loss keeps its curvature.
 CHANGED, TRANSFORMED = 1.5, 4.0  # factors of the curvature: for new steps, and for a new start
 SHRUNK = 1e-3  # of the point and the gradients since the last restart, whose rounding then costs three digits
@@ -46,6 +48,7 @@ BATCH_COUPLING = 2.0  # Its square is weighed against the pull of the curvature,
 
 # The steps under `auto`
 REACH = 2.0  # times the root that balances descent and agreement. Half or twice that takes more rounds.
+MOMENTUM_REACH = 1.4
 HEAD_START = 20  # rounds, so that the first moves already suit a condition number of 100
 BOLD_MOMENTUM = 4.0  # times what the coupling is sure to allow. It seldom meets the slowest direction.
 OPTIMISTIC_SHARE = 0.45  # of 1 / L. Optimistic steps are stable up to 0.58.
@@ -58,7 +61,7 @@ RESTART_GAIN, RESTART_SHARE = 0.2, 0.36  # of the residual, and of all rounds (A
 # The metric
 MOST_FULL = 4096  # coordinates, for `--metric full`. Its matrices then take half a gigabyte.
 MOST_FULL_UNASKED = 600  # Beyond that, its products take longer than those of typical batches.
-METRIC_SPACING = 3  # times the round at which a metric was last weighed: 4, 12, 36 and so on
+METRIC_SPACING = 2.5  # times the round at which a metric was last weighed, so that few are sent
 METRIC_RENEWALS = 3  # that a diagonal or low-rank metric is expected to need
 RANK = 8  # Wide data seldom has more eigenvalues that stand out.
 NODES_DIFFER = 3.0  # the condition number that is left in a perfect metric

@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 def upgraded(state: State, version: int) -> State:
     if version == 1:
         state = _from_format_1(state)
+    state["control"]["stopping"].pop("first_within", None)  # of a rule for level edges, which is gone
     if version <= 2:
         state["hops"] = [0, 0]
-        state["control"]["stopping"].pop("first_within", None)
         if "steering" in state["control"]:
             _begin_auto_anew(state)
     return state

@@ -100,6 +100,10 @@ class Controller(ControlPart):
             self._node.curvature, m.weight, m.rotating, m.batch_steepness, m.variance, m.caution
         )
 
+    @property
+    def _metric_kinds(self) -> list[str]:
+        return [metric.kind for metric in self._adaptable.coordinates.metrics.values() if metric.size]
+
     def _begin(self) -> Stop | None:
         node, memory = self._node, self.memory
         self._monitor.adopt(found := self._evaluator.review(self._method.z))
@@ -138,9 +142,9 @@ class Controller(ControlPart):
             return stop
 
         was, metrics = self._plan, self._adaptable.coordinates.metrics
-        self._follow_curvature(found)
-        # D keeps the rounding errors of the largest gradients that it has seen.
+        # D keeps the rounding errors of the largest gradients that it has seen, and a metric their caution.
         has_shrunk = stats.size + stats.forces < limits.SHRUNK * memory.restart_scale
+        self._follow_curvature(found, has_shrunk)
         is_new = metrics is not self._adaptable.coordinates.metrics or memory.rotating != was.rotating
         if average or has_shrunk or is_new or memory.calm_round == self._now:
             self._restart(found)
@@ -199,6 +203,8 @@ class Controller(ControlPart):
         node, memory = self._node, self.memory
         if self._is_flat(stats):
             return self._hand_over(_FLAT)
+        if self._now < limits.PATIENCE and not memory.rotating and "full" in self._metric_kinds:
+            return None  # Each renewal of that metric may yet divide the condition number by a hundred.
         needed = safeguard.rounds_needed(memory.records, stats.level / max(stats.size, stats.level, 1e-300))
         if needed <= limits.MANY_ROUNDS:
             return None
@@ -229,7 +235,7 @@ class Controller(ControlPart):
     def _probe(self, sample: Sample) -> Probe:
         return self._node.probe(sample.point, sample.value, self._adaptable.coordinates.metrics)
 
-    def _follow_curvature(self, found: Observation) -> None:
+    def _follow_curvature(self, found: Observation, has_shrunk: bool) -> None:
         node, memory, stats, probe = self._node, self.memory, found.stats, self._probe(found.sample)
         memory.variance = max(*node.variance, (memory.variance + stats.variance) / 2)
         self._follow_moduli(probe, stats)
@@ -245,6 +251,7 @@ class Controller(ControlPart):
                 measurement.change(now, then, memory.weight)
                 for then in (memory.signature, memory.metric_signature)
             )
+        drift = math.inf if has_shrunk else drift
         is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
         # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
         is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)
@@ -268,9 +275,8 @@ class Controller(ControlPart):
         ):
             if secant > 0 and node.blocks[side].size and not self.memory.rotating:
                 found, L = secant * unit, (c.Lx, c.Ly)[side]
-                moduli[side] = measurement.bounded_modulus(
-                    node, probe, side, min(found, math.sqrt(found * moduli[side])), L
-                )
+                estimate = min(found, max(math.sqrt(found * moduli[side]), found / limits.SECANT_EXCESS))
+                moduli[side] = measurement.bounded_modulus(node, probe, side, estimate, L)
         node.curvature = replace(c, mu_x=moduli[0], mu_y=moduli[1])
 
     def _measure(self, probe: Probe, keeps_moduli: bool = False) -> None:
@@ -287,14 +293,14 @@ class Controller(ControlPart):
         """Whether that has paid. The curvature is then measured in them."""
         memory, plan, frame = self.memory, self._plan, self._adaptable.coordinates
         rounds = partial(expected_rounds, plan, self._node.graph, self._adaptable.is_noisy)
-        memory.metric_round = self._now
         preconditioner.renew(self._node, probe, plan, rounds, is_stale, self._evaluator.shared_mean)
         if is_new := probe.metrics != frame.metrics:
             frame.set_metrics(probe.metrics)
             self._measure(probe)
             if self._now:
-                kinds = [metric.kind for metric in frame.metrics.values() if metric.size]
-                self._notify(f"round {self._now:,}: a new metric ({', '.join(kinds)})")
+                self._notify(f"round {self._now:,}: a new metric ({', '.join(self._metric_kinds)})")
+        if is_new or is_stale or "full" not in self._metric_kinds:  # Weighing that one costs nothing.
+            memory.metric_round = self._now
         if is_new or is_stale:
             memory.metric_signature = memory.signature
         return is_new

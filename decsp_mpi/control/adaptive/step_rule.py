@@ -74,4 +74,5 @@ def _reach(plan: StepInputs, pull: float, age: int, momentum: bool) -> list[floa
         absorbed = math.sqrt(max(c.moduli)) * (1 if plan.caution else limits.BOLD_MOMENTUM)
         most = min(most, max(absorbed / c.coupling, 1))
     moduli = zip((c.mu_x, c.mu_y), plan.units, strict=True)
-    return [min(limits.REACH * math.sqrt(pull * L / mu), most) for mu, L in moduli]
+    factor = limits.MOMENTUM_REACH if momentum else limits.REACH
+    return [min(factor * math.sqrt(pull * L / mu), most) for mu, L in moduli]

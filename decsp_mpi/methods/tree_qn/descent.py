@@ -30,6 +30,13 @@ class Descent:
         """Of the last step that was proposed, or of the part of it that is now in question."""
         return self._step.gain * (self.search.stride if self.search else 1.0)
 
+    @property
+    def noise_allowance(self) -> float:
+        """At most 1. A step along a very flat direction magnifies the noise there, so less will do."""
+        step = self._step
+        length = self._kernels.squared_norm(step.move, self.model.diagonal) if self.search else 0.0
+        return min(limits.MOST_MAGNIFIED * step.move.size * step.gain / length, 1.0) if length else 1.0
+
     def stay_at(self, point: np.ndarray) -> None:
         """The function changes, so the next gradient is one for this point, and teaches the model nothing."""
         self.point = self.trial = point

@@ -5,6 +5,7 @@ A gain is the decrease that a model predicts. Noise is the gradient's squared er
 
 # The sum
 NOISE_SHARE = 1e-4  # of the last gain. Less costs more bits than it saves rounds, and more the reverse.
+MOST_MAGNIFIED = 30.0  # times that share, along a flat step. The step's slope is then right to a tenth.
 LEAST_SIGNAL = 10.0  # times the noise. A smaller gain may be the noise's own, so the sum is refined first.
 MOST_NOISE = 1e-2  # of the last gain. A noisier sum, as from few given bits, is refined before it is used.
 ROUNDINGS = 4.0  # that a gradient is taken to be off by, relative to the size of the point

@@ -48,7 +48,8 @@ class Solver:
     @property
     def tolerable_noise(self) -> float:
         """In the next sum. It is infinite while nothing is known of the next gain."""
-        return limits.NOISE_SHARE * (self._outer.gain or self._descents[-1].gain)
+        descent = self._outer if self._outer.gain else self._descents[-1]
+        return limits.NOISE_SHARE * descent.gain * descent.noise_allowance
 
     @property
     def wants_scaling(self) -> bool:
