@@ -47,13 +47,13 @@ def cut_off() -> Stop:
     return Stop("stalled", "silent links have split the network, and a sum needs every node. Use cdpsvrg")
 
 
-def out_of_rounds(node: Node, z: np.ndarray, reading: Residuals, tol: float) -> Stop:
+def out_of_rounds(node: Node, z: np.ndarray, reading: Residuals, tol: float, failed_at: np.ndarray | None) -> Stop:
     message = f"ran its {node.exchange.rounds:,} rounds, to a residual of {reading.residual:.2g}"
     if not tol:
         return Stop("rounds", message)
     if reading.residual <= tol:
         message += f", but the error may still be {max(reading.error, reading.disagreement):.2g}"
-    cause = failed_gradient(node, z, node.operator.failed_at) or saddle_fault(node, z) or scaling_advice(node)
+    cause = failed_gradient(node, z, failed_at) or saddle_fault(node, z) or scaling_advice(node)
     advice = cause or "--resume with more --rounds continues it"
     return Stop("rounds", f"{message} (--tol is {tol:g}); {advice}{_quicker_method(node)}")
 
@@ -170,6 +170,13 @@ def unbounded(block: Block) -> str:
     return (
         "x grows without bound while the objective keeps falling, so the problem is unbounded and has no "
         "saddle point. Bound x, or make the problem strongly convex in it"
+    )
+
+
+def astray(block: Block) -> str:
+    return (
+        f"the solver has failed: {block.name} has grown a millionfold, with no proof that the problem is at "
+        "fault. Check that it has a saddle point, scale its rows and columns evenly, or give --bits none"
     )
 
 

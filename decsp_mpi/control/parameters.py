@@ -96,6 +96,9 @@ SECANT_MARGIN = 2.0  # The error falls more slowly than the residual, as the ste
 ROUNDING_MARGIN = 10.0  # roundings of the point and of the gradients, below which no residual falls
 BLURRED_RESIDUAL = 4.0  # times the sum's error, which the residual includes once
 UNBOUNDED_GROWTH = 1e12  # with no milestone on the way. Soon after, rounding swallows the constants.
+CLEAR_GROWTH = 1e6  # likewise. It is beyond any transient, so it is the news of a run that stalls.
+LEAST_CLEARANCE = 3.0  # times a milestone's size. Iterates that only the solver has flung out prove under 1.
+BLOCKED_WITHIN = 1e-6  # of the point's size. No run with room to move tries so short a step for so long.
 MOST_DRIFTS = 60  # milestones, each further out. Soon after, the squared residual underflows.
 SETTLING, STALLING = (2, 200), (10, 5000)  # times the last milestone's round, and rounds more, with no other
 

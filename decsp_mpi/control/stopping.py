@@ -96,7 +96,7 @@ class Stopping(ControlPart):
             return stop
         self._allow_for_zero()
         verdict, point = self._verdict(self._measure(is_final=True)), self._monitor.observation().sample.point
-        return verdict or diagnosis.out_of_rounds(self._node, point, self.reading, self.tol)
+        return verdict or diagnosis.out_of_rounds(self._node, point, self.reading, self.tol, self._evaluator.failed_at)
 
     def summary_figures(self) -> dict[str, float]:
         return {"error": self.reading.error}
@@ -140,8 +140,9 @@ class Stopping(ControlPart):
                 return Stop("diverged", diagnosis.likely_cause(node, node.start, self._evaluator.failed_at))
             case Reason.TOO_SLOW:
                 return diagnosis.too_slow(self._limit, advice)
-            case Reason.UNBOUNDED if record.course:
-                cause = diagnosis.unbounded(node.blocks[record.course.side])
+            case Reason.UNBOUNDED | Reason.ASTRAY as reason if record.course:
+                words = diagnosis.unbounded if reason is Reason.UNBOUNDED else diagnosis.astray
+                cause = words(node.blocks[record.course.side])
                 fault = diagnosis.saddle_fault(node, point) or diagnosis.saddle_fault(node, node.start)
                 return Stop("diverged", fault or cause)
             case Reason.UNATTAINED if record.course:

@@ -7,6 +7,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from decsp_mpi.control.parameters import (
+    CLEAR_GROWTH,
     CONFIRMING_FACTOR,
     MOST_DRIFTS,
     ROUNDS_BEFORE_GIVING_UP,
@@ -24,6 +25,7 @@ class Reason(Enum):
     TOO_SLOW = auto()
     UNBOUNDED = auto()
     UNATTAINED = auto()
+    ASTRAY = auto()
     AT_ROUNDING = auto()
     STALLED = auto()
 
@@ -73,6 +75,8 @@ class Course(NamedTuple):
     growth: float = 1.0  # of x or of y since then
     drifts: int = 0  # milestones that lay further out than all before them
     side: int = 0  # the one that has grown
+    is_clear: bool = False  # whether it is proven that no answer lies anywhere near the last one
+    is_blocked: bool = False  # whether a gradient is not finite right beside the point
 
 
 class Record(NamedTuple):
@@ -94,18 +98,17 @@ def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
     if _has_blown_up(record, criteria) and (record.is_final or not (criteria.may_recover and now)):
         return Reason.BLOWN_UP
     if (course := record.course) and (course.growth > UNBOUNDED_GROWTH or course.drifts >= MOST_DRIFTS):
-        return Reason.UNBOUNDED if course.growth > UNBOUNDED_GROWTH else Reason.UNATTAINED
+        return _without_end(course, Reason.ASTRAY) if course.growth > UNBOUNDED_GROWTH else Reason.UNATTAINED
     is_accurate = record.residuals.with_estimate(record.estimate).error <= math.sqrt(criteria.tol)
     if is_within(record, criteria) and is_accurate:
         return Reason.NO_SADDLE_POINT if record.is_convex_concave is False else Reason.CONVERGED
-    if (
-        course
-        and criteria.tol
-        and has_settled(now, course.milestone, record.residuals.residual, criteria.precision)
-    ):
-        return Reason.AT_ROUNDING
-    if course and criteria.tol and now > STALLING[0] * course.milestone + STALLING[1]:
-        return Reason.STALLED
+    if course and criteria.tol and now > SETTLING[0] * course.milestone + SETTLING[1]:
+        if course.is_blocked:
+            return Reason.BLOWN_UP
+        if has_settled(now, course.milestone, record.residuals.residual, criteria.precision):
+            return _without_end(course, Reason.AT_ROUNDING)
+        if now > STALLING[0] * course.milestone + STALLING[1]:
+            return _without_end(course, Reason.STALLED)
     is_slow = now >= ROUNDS_BEFORE_GIVING_UP and record.forecast >= criteria.most_forecast < math.inf
     return Reason.TOO_SLOW if is_slow and record.is_badly_scaled and not record.is_final else None
 
@@ -127,6 +130,13 @@ def needs_error_estimate(record: Record, criteria: Criteria) -> bool:
         return False
     is_stale = now.round >= CONFIRMING_FACTOR * last.round or now.residual <= last.residual / STALE_FALL
     return is_stale or record.is_final or now.with_estimate(last).factor_left(criteria.tol) <= 1
+
+
+def _without_end(course: Course, otherwise: Reason) -> Reason:
+    """Growth alone may be the solver's fault, so it is no claim about the problem."""
+    if course.growth <= CLEAR_GROWTH:
+        return otherwise
+    return Reason.UNBOUNDED if course.is_clear else Reason.ASTRAY
 
 
 def _has_blown_up(record: Record, criteria: Criteria) -> bool:

@@ -142,9 +142,9 @@ class Controller(ControlPart):
             return stop
 
         was, metrics = self._plan, self._adaptable.coordinates.metrics
-        # D keeps the rounding errors of the largest gradients that it has seen, and a metric their caution.
+        self._follow_curvature(found)
+        # D keeps the rounding errors of the largest gradients that it has seen.
         has_shrunk = stats.size + stats.forces < limits.SHRUNK * memory.restart_scale
-        self._follow_curvature(found, has_shrunk)
         is_new = metrics is not self._adaptable.coordinates.metrics or memory.rotating != was.rotating
         if average or has_shrunk or is_new or memory.calm_round == self._now:
             self._restart(found)
@@ -235,7 +235,7 @@ class Controller(ControlPart):
     def _probe(self, sample: Sample) -> Probe:
         return self._node.probe(sample.point, sample.value, self._adaptable.coordinates.metrics)
 
-    def _follow_curvature(self, found: Observation, has_shrunk: bool) -> None:
+    def _follow_curvature(self, found: Observation) -> None:
         node, memory, stats, probe = self._node, self.memory, found.stats, self._probe(found.sample)
         memory.variance = max(*node.variance, (memory.variance + stats.variance) / 2)
         self._follow_moduli(probe, stats)
@@ -251,7 +251,6 @@ class Controller(ControlPart):
                 measurement.change(now, then, memory.weight)
                 for then in (memory.signature, memory.metric_signature)
             )
-        drift = math.inf if has_shrunk else drift
         is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
         # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
         is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)

@@ -22,7 +22,7 @@ from decsp_mpi.methods.node import Node, State
 from decsp_mpi.methods.tree_qn.control_interface import Sum, Summing
 from decsp_mpi.network.messages import tree_sum
 
-_REPLY = struct.Struct("<3d2f?QfBB")  # three lengths, the least slope, the alignment, a flag, the `Course`
+_REPLY = struct.Struct("<3d2f?QfBB??")  # three lengths, the least slope, the alignment, a flag, the `Course`
 
 
 @dataclass
@@ -41,12 +41,9 @@ class RoundEvaluator(ControlPart):
         self.samples = 0  # Its one pass, at the origin, counts among the probes.
         self.units: DiagonalUnits
         self._known_slope = 0.0
+        self.failed_at: np.ndarray | None = None
         if not node.is_resumed:
             self._take_units()
-
-    @property
-    def failed_at(self) -> np.ndarray | None:
-        return self._node.operator.failed_at
 
     @property
     def units_are_fresh(self) -> bool:
@@ -140,17 +137,27 @@ class RoundEvaluator(ControlPart):
     def _observation(self, found: Sum, z: np.ndarray) -> Observation:
         world, units, milestones = self._world, self.units, self.memory.milestones
         sums = self._sums(found, z, forces=units.residual(found.point, found.own) ** 2)
+        is_blocked = self._is_blocked(found.point)
         reply = np.empty(_REPLY.size, np.uint8)
         if world.is_root:
             (residual, size), course = self._lengths(found), milestones.course(found.point, units)
             lengths = residual, size, math.sqrt(sums["forces"] / world.size)
-            course = course._replace(growth=min(course.growth, 1e30), drifts=min(course.drifts, 255))
+            growth, drifts = min(course.growth, 1e30), min(course.drifts, 255)
+            course = course._replace(growth=growth, drifts=drifts, is_blocked=is_blocked)
             is_blurred = residual <= limits.BLURRED_RESIDUAL * math.sqrt(found.noise)
             figures = *lengths, self._least_slope(residual, size), milestones.alignment, is_blurred, *course
             _REPLY.pack_into(reply.data, 0, *figures)
         shared = _REPLY.unpack(world.broadcast(reply).data)
         self.course, sample = Course(*shared[6:]), Sample(z.copy(), found.own, np.zeros(0))
         return Observation(sample, self._statistics(*shared[:5]), sums, shared[5])
+
+    def _is_blocked(self, point: np.ndarray) -> bool:
+        """Whether, since the last reading, some gradient has failed right beside the point."""
+        operator, size, is_beside = self._node.operator, self.units.size, False
+        if (failed_at := operator.failed_at) is not None:
+            self.failed_at, operator.failed_at = failed_at, None
+            is_beside = size(failed_at[: point.size] - point) <= limits.BLOCKED_WITHIN * size(point)
+        return self._world.any(is_beside)
 
     def _sums(self, found: Sum, z: np.ndarray, **more: float) -> dict[str, float]:
         """For the trace. All nodes stand at the same point."""

@@ -36,10 +36,13 @@ class DiagonalUnits:
         return math.sqrt(self._squared_norm(z, self.curvatures))
 
     def residual(self, z: np.ndarray, F: np.ndarray) -> float:
-        """The length of the gradient mapping (z - prox(z - steps F)) / steps, which is 0 at an answer."""
+        return math.sqrt(self._squared_norm(self.mapping(z, F), self._steps))
+
+    def mapping(self, z: np.ndarray, F: np.ndarray) -> np.ndarray:
+        """The gradient mapping (z - prox(z - steps F)) / steps, which is 0 at an answer."""
         mapping = F.copy() if self._proxes else F
         for span, steps, prox in self._proxes:
             held = (free := z[span] - steps * F[span]).copy()
             prox.apply(held, 1.0)
             np.divide(z[span] - held, steps, out=mapping[span], where=held != free)
-        return math.sqrt(self._squared_norm(mapping, self._steps))
+        return mapping

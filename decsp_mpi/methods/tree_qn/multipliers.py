@@ -31,7 +31,8 @@ class ProximalTerm:
 
     def is_due(self, y: np.ndarray, outer_gain: float) -> bool:
         """Whether what is left to gain in x is small beside the move to y."""
-        return outer_gain <= limits.OUTER_SHARE * self._squared_move(y)
+        share = limits.OUTER_SHARE * min(limits.MILD_PENALTY / self.sigma, 1)
+        return outer_gain <= share * self._squared_move(y)
 
     def update(self, y: np.ndarray, rounds: int, rounding: float) -> float:
         """After a subproblem of that many rounds. Returns the factor by which sigma has grown."""
