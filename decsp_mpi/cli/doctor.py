@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from decsp_mpi.engine.observer import size
+from decsp_mpi.engine.wording import size
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.launching import job_report, mpirun
 from decsp_mpi.network.launching.job_report import JobReport, RankReport, describe_rank, inspect_job

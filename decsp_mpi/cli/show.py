@@ -5,11 +5,14 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from decsp_mpi.engine.observer import duration, header, named, number, size, table
+from decsp_mpi.engine.header import header
+from decsp_mpi.engine.wording import duration, named, number, size, table
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     from decsp_mpi.results.result import Result
 
 
@@ -39,9 +42,14 @@ def print_summary(result: Result, as_json: bool) -> None:
 
 def summary(result: Result) -> str:
     figures = result.summary
-    seconds, gradients = duration(figures["seconds"]), figures["gradients"]
-    hops = f"{figures['hops']:,} hops and " if "hops" in figures else ""
-    rows = {"rounds": f"{result.rounds:,} in {seconds}, with {hops}{gradients:,} sample gradients"}
+    hops = f", with {figures['hops']:,} hops" if "hops" in figures else ""
+    rows = {"rounds": f"{result.rounds:,} in {duration(figures['seconds'])}{hops}"}
+    if record := result.config.get("hand_over"):
+        rows["hand-over"] = (
+            f"to {figures['finished_by']} at round {record['round']:,}, because {record['cause']}"
+        )
+    own, spent = figures["gradients"], int(sum(result.control.get("gradients", ())))
+    rows["gradients"] = f"{own + spent:,} of single rows in all: {own:,} in rounds, {spent:,} for control"
     if figures["objective"] is not None:
         rows["objective"] = number(figures["objective"], 10)
     if figures.get("accuracy") is not None:
@@ -63,10 +71,16 @@ def summary(result: Result) -> str:
         rows["bits"] = (
             f"{figures['bits_per_coordinate']:.2f} a coordinate"
             + (f" (the paper assumes {assumed:.3g})" if assumed else "")
-            + f", {figures['saving_over_float64']:.1f}x fewer than float64"
+            + f"; {_saving(figures):.1f}x fewer bytes than float64, control included"
         )
     if lost := figures.get("lost_ranks"):
         rest = "THEIR DATA IS NOT IN THIS ANSWER" if figures["survivors_only"] else "the others took over"
         rows["lost"] = f"{named(lost)}; {rest}"
     rows["result"] = str(result.path or "not saved")
     return table(f"{result.stop_reason}: {result.message}", rows)
+
+
+def _saving(figures: Mapping[str, Any]) -> float:
+    """Before format 3, a file's own figure left the control out."""
+    payload = figures["bytes"]
+    return 64 / figures["bits_per_coordinate"] * payload / (payload + figures["control_bytes"])

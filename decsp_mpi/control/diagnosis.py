@@ -47,7 +47,9 @@ def cut_off() -> Stop:
     return Stop("stalled", "silent links have split the network, and a sum needs every node. Use cdpsvrg")
 
 
-def out_of_rounds(node: Node, z: np.ndarray, reading: Residuals, tol: float, failed_at: np.ndarray | None) -> Stop:
+def out_of_rounds(
+    node: Node, z: np.ndarray, reading: Residuals, tol: float, failed_at: np.ndarray | None
+) -> Stop:
     message = f"ran its {node.exchange.rounds:,} rounds, to a residual of {reading.residual:.2g}"
     if not tol:
         return Stop("rounds", message)

@@ -87,7 +87,9 @@ class Evaluator(ControlPart):
         memory, anchor, m = self.memory, self.anchor, self._world.size
         assert anchor is not None
         if not memory.mean_is_fresh:
-            coding = self._coding(self.units.unit_moves()[1], memory.level / m)  # A restart multiplies its error.
+            coding = self._coding(
+                self.units.unit_moves()[1], memory.level / m
+            )  # A restart multiplies its error.
             change = tree_sum.spread(self._world, anchor.totals[0] / m - memory.mean, coding)
             memory.mean, memory.mean_is_fresh = memory.mean + change, True
         return np.asarray(memory.mean)
@@ -185,11 +187,10 @@ class Evaluator(ControlPart):
             mean_move = tree_sum.total(world, z - point, points_up) / world.size
             point = node.blocks.project(point + tree_sum.spread(world, mean_move, point_down))
         is_sampled = not (whole or self._needs_pass())
-        value, variance = (
-            self._estimate(point)
-            if is_sampled or node.problem.sampler
-            else (evaluate(self.operator, point), 0.0)
-        )
+        if is_sampled or node.problem.sampler:
+            value, variance = self._estimate(point)
+        else:
+            value, variance = evaluate(self.operator, point), 0.0
         value[node.blocks.size :] = 0
         earlier = base.totals if base else np.zeros((1 + len(world.children), z.size))
         totals = tree_sum.running_total(world, value, earlier, values_up)
@@ -205,12 +206,11 @@ class Evaluator(ControlPart):
     def _estimate(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """F_i from some draws of a stream or of the batches, and the variance of that value."""
         node, variance = self._node, 0.0
-        count = node.sample_size or max(STREAM_SAMPLES, node.exchange.rounds // limits.ROUNDS_A_SAMPLE)
-        batches = (
-            self._rng.integers(node.problem.batches, size=count).tolist()
-            if node.sample_size
-            else [None] * count
-        )
+        if count := node.sample_size:
+            batches = self._rng.integers(node.problem.batches, size=count).tolist()
+        else:
+            count = max(STREAM_SAMPLES, node.exchange.rounds // limits.ROUNDS_A_SAMPLE)
+            batches = [None] * count
         total = (first := evaluate(self.operator, point, batches[0])).copy()
         for batch in batches[1:]:
             total += (value := evaluate(self.operator, point, batch))
@@ -255,10 +255,8 @@ class Evaluator(ControlPart):
             travelled = norm(move) + norm(units.of_gradient(sample.value - anchor.value))
             unsure = noise + 2 * math.sqrt(anchor.variance / m)  # The root's sample stands for all.
             if norm(move) > limits.CLEAR_OF_NOISE * unsure:
-                last_step, turn = units.residual(anchor.point, earlier), gradient - earlier
-                # Noise makes up most of a stochastic method's move, but little of it lies along that step.
-                along = -last_step if self._adaptable and self._adaptable.is_noisy else move
-                secants = _secants(move, step - last_step, along, units.spans)
+                change, turn = step - units.residual(anchor.point, earlier), gradient - earlier
+                secants = _secants(move, change, units.spans)
                 is_clear = norm(turn) > limits.CLEAR_OF_NOISE * (unsure + blur)
                 secants.append(turn @ move / (norm(turn) * norm(move)) if is_clear else math.nan)
         residual = norm(step) + uncertainty + blur
@@ -268,10 +266,10 @@ class Evaluator(ControlPart):
         return [residual, spread, size, forces, noise, *flags, *secants, is_coarse]
 
 
-def _secants(move: np.ndarray, change: np.ndarray, along: np.ndarray, spans: list[slice]) -> list[float]:
-    """The slope of the residual's `change`, and its curvatures `along` a direction, in x and in y.
+def _secants(move: np.ndarray, change: np.ndarray, spans: list[slice]) -> list[float]:
+    """The slope of the residual's `change`, and its curvatures along the move in x and in y.
 
     The coupling can push either of those below the true modulus, but it cancels in their weighted mean.
     """
-    whole, *parts = (change[span] @ along[span] / (move[span] @ along[span]) for span in (slice(None), *spans))
+    whole, *parts = (change[span] @ move[span] / (move[span] @ move[span]) for span in (slice(None), *spans))
     return [norm(change) / norm(move), *np.fmax(parts, whole)]

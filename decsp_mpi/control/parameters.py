@@ -48,7 +48,7 @@ BATCH_COUPLING = 2.0  # Its square is weighed against the pull of the curvature,
 
 # The steps under `auto`
 REACH = 2.0  # times the root that balances descent and agreement. Half or twice that takes more rounds.
-MOMENTUM_REACH = 1.4
+MOMENTUM_REACH = 1.4  # likewise, with momentum, which bears unlike nodes less well
 HEAD_START = 20  # rounds, so that the first moves already suit a condition number of 100
 BOLD_MOMENTUM = 4.0  # times what the coupling is sure to allow. It seldom meets the slowest direction.
 OPTIMISTIC_SHARE = 0.45  # of 1 / L. Optimistic steps are stable up to 0.58.
@@ -89,6 +89,18 @@ USUAL_TOL = 1e-10  # the default of the exact methods
 ROUNDS_FOR_A_FORECAST = 32  # Before, the metric and the moduli are still being found.
 ASYMMETRY = 0.01  # of a typical product with the Jacobian. Central differences err by far less.
 REPEATED_WITHIN = 0.02  # of an asymmetry, by a shorter difference. An error would change severalfold.
+
+# The rule `plain`. Released runs fix these, since they decide its iterates.
+LEAST_MODULUS = 1e-7  # of the curvature, where no positive one is found. It keeps the steps finite.
+VARIANCE_PROBES = 20_000  # coordinates, which give a compressor's variance to a few percent
+CALIBRATING_MOVE = 1e-4  # of the point's size, for a difference
+PRODUCTS_FOR_LARGEST, PRODUCTS_FOR_LEAST = 6, 30  # Lanczos finds the largest curvature much sooner.
+ACTIVITY_GROWTH = 100.0  # The activity is a square, so the messages have then grown tenfold.
+ROUNDING_ACTIVITY = 1e-26  # that rounding alone causes, relative to the squared size of the state
+STRAIGHT_PATH = 0.02  # the squared share of a path that is net travel. With less, the iterates circle.
+LEAST_PATIENCE, MOST_PATIENCE = 200, 10_000  # rounds without progress, whatever the steps promise
+ROLLBACKS_BEFORE_DIAGNOSIS = 2  # A diagnosis costs passes, and one rollback usually mends a run.
+MOST_ROLLBACKS = {"overflow": 4, "growth": 12, "stagnation": 4}  # Each halves the steps.
 
 # The milestones of `tree-qn`
 MILESTONE_FALL, KEPT_MILESTONES = 10.0, 3  # So the secants span the last three digits of the residual.

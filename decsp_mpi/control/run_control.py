@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,9 @@ class Control:
         for part in self.parts:
             stop = part.conclude(stop)
         return stop
+
+    def summary_figures(self) -> dict[str, Any]:
+        return {name: value for part in self.parts for name, value in part.summary_figures().items()}
 
     def state(self) -> State:
         return {part.name: part.state() for part in self.parts}

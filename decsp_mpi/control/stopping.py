@@ -96,7 +96,9 @@ class Stopping(ControlPart):
             return stop
         self._allow_for_zero()
         verdict, point = self._verdict(self._measure(is_final=True)), self._monitor.observation().sample.point
-        return verdict or diagnosis.out_of_rounds(self._node, point, self.reading, self.tol, self._evaluator.failed_at)
+        return verdict or diagnosis.out_of_rounds(
+            self._node, point, self.reading, self.tol, self._evaluator.failed_at
+        )
 
     def summary_figures(self) -> dict[str, float]:
         return {"error": self.reading.error}

@@ -82,7 +82,7 @@ class Loop:
 
     def restore(self, state: State, earlier: Result) -> None:
         if "hand_over" in earlier.config:
-            self._config["hand_over"] = earlier.config["hand_over"]
+            self._config["hand_over"] = self._history.hand_over = earlier.config["hand_over"]
             self.method = successor(self.method.node, self.method.node.start, is_resumed=True)
             self._control = self._new_control()
         self.method.restore(state["method"])
@@ -98,18 +98,19 @@ class Loop:
         return Control(self.method, self._history.reference, self._seconds, notify, self._watcher)
 
     def _after_any_hand_over(self, stop: Stop | None) -> Stop | None:
+        """A run that has lost ranks after a hand-over goes back to `tree-qn` at once."""
+        node, last, history = self.method.node, self._control, self._history
+        if history.hand_over and "hand_over" not in self._config:
+            stop = Stop(HAND_OVER, "", node.start)
         if stop is None or stop.reason != HAND_OVER:
             return stop
         assert stop.point is not None
-        node, last = self.method.node, self._control
-        self._config["hand_over"] = record = {"round": self._rounds_in_all(), "cause": stop.message}
-        self._observer.noticed(hand_over_notice(self._config, record))
-        record |= {
-            name: value
-            for part in last.parts
-            for name, value in part.summary_figures().items()
-            if name in ("retreats", "restarts")
-        }
+        if not history.hand_over:
+            counts = last.summary_figures()
+            history.hand_over = {"round": self._rounds_in_all(), "cause": stop.message}
+            history.hand_over |= {name: counts[name] for name in ("retreats", "restarts")}
+            self._observer.noticed(hand_over_notice(self._config, history.hand_over))
+        self._config["hand_over"] = history.hand_over
         node.probe_samples += last.evaluator.samples
         self.method = self._history.method = successor(node, stop.point, is_resumed=False)
         self._control = self._new_control()

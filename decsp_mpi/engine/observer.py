@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
-import math
 import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from decsp_mpi.results.text import printable
+from decsp_mpi.engine.header import header
+from decsp_mpi.engine.wording import duration, size
 
 if TYPE_CHECKING:
     from decsp_mpi.network.messages.collectives import World
@@ -96,68 +96,3 @@ class Terminal(Observer):
         if self._line_is_open:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._line_is_open = False
-
-
-def header(config: dict[str, Any]) -> str:
-    setup, problem, nodes = config["setup"], dict(config["problem"]), config["nodes"]
-    rows = {"problem": f"{problem.pop('name')}: {_listed(problem)}"}
-    if data := config.get("data"):
-        rows["data"] = (
-            f"{data['source']}: {data['rows']:,} rows, {data['features']:,} features, "
-            f"{data['positives'] / data['rows']:.1%} positive"
-        )
-    graph = setup["graph"]
-    rows["graph"] = graph["name"] + (f", spectral gap {graph['l2']:.3g}" if nodes > 1 else "")
-    rows["messages"] = setup["codec"]["label"]
-    rows |= _step_rows(setup.get("rule", config["steps"]), setup["steps"])
-    rows["stop"] = (
-        f"at a residual of {config['tol']:g}, or " if config["tol"] else ""
-    ) + f"after {config['rounds']:,} rounds"
-    if config["monitor_every"] == 0 and not config["checkpoint_every"]:
-        rows["stop"] = f"after {config['rounds']:,} rounds; no monitoring, and no checkpoint on the way"
-    rows["kernels"] = f"{config['kernels']}, on {setup['mpi']}"
-    return table(f"{config['method']} on {nodes} node{'s' * (nodes > 1)}", rows)
-
-
-def _step_rows(rule: str, steps: dict[str, Any]) -> dict[str, str]:
-    """Under `auto`, these are the first steps. A note tells of each later metric."""
-    rest = dict(steps)
-    metrics, taus = (
-        {part: rest.pop(f"{name}_{part}") for part in "xy" if f"{name}_{part}" in rest}
-        for name in ("metric", "momentum")
-    )
-    momentum = [f"tau {tau:.2g} in {part}" for part, tau in taus.items() if tau < 1]
-    shared = [f"{kind} in {part}" for part, kind in metrics.items() if kind != "none"]
-    rows = {"metric": ", ".join(shared) or "none", "momentum": ", ".join(momentum) or "none"}
-    return {"steps": f"{rule}: {_listed(rest)}"} | (rows if metrics else {})
-
-
-def size(count: float) -> str:
-    power = min(int(math.log10(max(count, 1) * 1.0005) // 3), 4)
-    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
-
-
-def named(ranks: list[int]) -> str:
-    return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, sorted(ranks)))}"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
-
-
-def number(value: Any, digits: int = 3) -> str:
-    return f"{value:.{digits}g}" if isinstance(value, float) else "nan" if value is None else str(value)
-
-
-def _listed(values: dict[str, Any]) -> str:
-    shown = {
-        name: value for name, value in values.items() if value is not False and (name, value) != ("l1", 0)
-    }
-    return ", ".join(name if value is True else f"{name} {number(value)}" for name, value in shown.items())
-
-
-def table(title: str, rows: dict[str, str]) -> str:
-    lines = [title, *(f"  {name:<10} {text}" for name, text in rows.items())]
-    return "\n".join(map(printable, lines))

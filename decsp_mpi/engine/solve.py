@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 from decsp_mpi.control.run_control import Watcher
 from decsp_mpi.engine.callback import Function
 from decsp_mpi.engine.interrupts import Signals
-from decsp_mpi.engine.observer import Observer, Terminal, named
+from decsp_mpi.engine.observer import Observer, Terminal
 from decsp_mpi.engine.recovery.history import History
 from decsp_mpi.engine.run import Job, run_once
+from decsp_mpi.engine.wording import named
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.network.faults import abort, ulfm

@@ -64,7 +64,7 @@ def assemble_result(
         "total_gradients": trace["gradients"][-1] + spent["gradients"].sum(),
         "retreats": 0,
         **{name: hand_over[name] for name in ("retreats", "restarts") if name in hand_over},
-        **{name: value for part in control.parts for name, value in part.summary_figures().items()},
+        **control.summary_figures(),
         **quality,
         "bytes": payload,
         "bits_per_coordinate": 8 * payload / coordinates if payload else None,

@@ -51,10 +51,15 @@ def _is_another_seed(result: Result, group: list[Result]) -> bool:
     """The same seed twice must differ in something that no config shows, such as the partition."""
     first = group[0]
     return (
-        result.method == first.method
+        _solvers(result) == _solvers(first)
         and _settings(result) == _settings(first)
         and all(result.config["seed"] != other.config["seed"] for other in group)
     )
+
+
+def _solvers(result: Result) -> str:
+    names = dict.fromkeys([result.method, result.summary.get("finished_by", result.method)])
+    return " then ".join(map(title, names))
 
 
 def _settings(result: Result) -> dict[str, Any]:
@@ -80,7 +85,7 @@ def _labels(results: Sequence[Result]) -> list[str]:
         if "data" in differing:
             differing -= {"rows", "features"}
         shown = [_phrase(name, value) for name, value in own.items() if name in differing]
-        labels.append(", ".join([title(result.method), *filter(None, shown)]))
+        labels.append(", ".join([_solvers(result), *filter(None, shown)]))
     return [
         f"{label} ({result.path.name})" if labels.count(label) > 1 and result.path else label
         for label, result in zip(labels, results, strict=True)

@@ -83,7 +83,13 @@ class Result:
         x is rounds, hops, bits, gradients or seconds.
         y is residual, distance, consensus or compression_error.
         """
-        return plot_trace(self.trace, x, y, ax, self.method if label is None else label)
+        return plot_trace(self.trace, x, y, ax, self._solvers if label is None else label)
+
+    @property
+    def _solvers(self) -> str:
+        if (round_ := self.summary.get("handed_over_at")) is None:
+            return self.method
+        return f"{self.method} (then {self.summary['finished_by']} from round {round_:,})"
 
     def __repr__(self) -> str:
         figures, nodes = self.summary, self.config.get("nodes", 1)
@@ -97,7 +103,7 @@ class Result:
         rows |= {"file": str(self.path or "")}
         network = f"{nodes} node{'s' * (nodes != 1)}"
         lines = [
-            f"{self.stop_reason} after {self.rounds:,} rounds of {self.method} on {network}",
+            f"{self.stop_reason} after {self.rounds:,} rounds of {self._solvers} on {network}",
             f"  {figures.get('message', '')}",
             *(f"  {name:<10} {text}" for name, text in rows.items() if text),
         ]

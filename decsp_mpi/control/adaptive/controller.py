@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -105,54 +106,56 @@ class Controller(ControlPart):
         return [metric.kind for metric in self._adaptable.coordinates.metrics.values() if metric.size]
 
     def _begin(self) -> Stop | None:
-        node, memory = self._node, self.memory
         self._monitor.adopt(found := self._evaluator.review(self._method.z))
         if not found.stats.is_finite:
             return None  # The stopping rule names the cause.
         self._evaluator.set_anchor(found.sample)
-        memory.best_point, probe = found.sample.point, self._probe(found.sample)
-        self._measure(probe)
-        if self._is_flat(found.stats) and (stop := self._hand_over(_FLAT)):
-            node.probe_samples += probe.operator.samples
-            return stop
-        self._renew_metrics(probe, is_stale=True)
-        self._weigh_batches(probe)
+        self.memory.best_point = found.sample.point
+        with self._probing(found.sample) as probe:
+            self._measure(probe)
+            if self._is_flat(found.stats) and (stop := self._hand_over(_FLAT)):
+                return stop
+            self._renew_metrics(probe, is_stale=True)
+            self._weigh_batches(probe)
         self._record(self._restart(found))
         return None
 
     def _review(self) -> Stop | None:
         node, memory, is_noisy = self._node, self.memory, self._adaptable.is_noisy
-        found = self._evaluator.review(self._method.z)
+        found, last_level = self._evaluator.review(self._method.z), memory.levels[-1]
         if trouble := safeguard.growth(found.stats, max(memory.levels), node.precision, is_noisy):
             return self._retreat(trouble)
-        stats, last_level = found.stats, memory.levels[-1]
-        memory.met_negative_curvature |= stats.alignment < limits.NOT_CONVEX_ALIGNMENT
-        if not is_noisy and last_level / 2 <= stats.level <= limits.ABOVE_NOISE * stats.noise:
+        memory.met_negative_curvature |= found.stats.alignment < limits.NOT_CONVEX_ALIGNMENT
+        if not is_noisy and safeguard.is_at_rounding(found.stats, last_level):
             return self._at_rounding(found)
 
-        average = self._restart_point(found) if memory.rotating and is_noisy else None
-        found = average or found
+        restart_point = self._restart_point(found) if memory.rotating and is_noisy else None
+        found = restart_point or found
         self._evaluator.set_anchor(found.sample)
         memory.levels = [last_level, found.stats.level]
         self._record(found)
         if not is_noisy and safeguard.has_stagnated(memory.records, self._known_rounds()):
-            is_rounding = any(node.moduli) and stats.level <= math.sqrt(node.precision) * stats.size
+            is_rounding = any(node.moduli) and found.stats.level <= node.precision**0.5 * found.stats.size
             return self._at_rounding(found) if is_rounding else self._retreat(Trouble.STAGNATION)
         if not is_noisy and (stop := self._judge_pace(found.stats)):
             return stop
+        self._adapt(found, must_restart=restart_point is not None)
+        return None
 
-        was, metrics = self._plan, self._adaptable.coordinates.metrics
-        self._follow_curvature(found)
+    def _adapt(self, found: Observation, must_restart: bool) -> None:
+        memory, was, stats = self.memory, self._plan, found.stats
+        memory.variance = max(*self._node.variance, (memory.variance + stats.variance) / 2)
+        with self._probing(found.sample) as probe:
+            self._follow_moduli(probe, stats)
+            must_restart |= self._follow_curvature(probe, stats)
         # D keeps the rounding errors of the largest gradients that it has seen.
-        has_shrunk = stats.size + stats.forces < limits.SHRUNK * memory.restart_scale
-        is_new = metrics is not self._adaptable.coordinates.metrics or memory.rotating != was.rotating
-        if average or has_shrunk or is_new or memory.calm_round == self._now:
+        must_restart |= stats.size + stats.forces < limits.SHRUNK * memory.restart_scale
+        if must_restart or memory.rotating != was.rotating:
             self._restart(found)
         else:
             self._set_steps(is_held=bool(stats.is_held))
-            self._take_units(found) if was.units != self._plan.units else self._adopt(found)
-        self._adaptable.review(node.world.mean)
-        return None
+            self._adopt(found if was.units == self._plan.units else self._in_new_units(found))
+        self._adaptable.review(self._node.world.mean)
 
     # The safeguard, and the way out
 
@@ -232,38 +235,38 @@ class Controller(ControlPart):
 
     # The curvature and the metric
 
-    def _probe(self, sample: Sample) -> Probe:
-        return self._node.probe(sample.point, sample.value, self._adaptable.coordinates.metrics)
+    @contextmanager
+    def _probing(self, sample: Sample) -> Iterator[Probe]:
+        yield (probe := self._node.probe(sample.point, sample.value, self._adaptable.coordinates.metrics))
+        self._node.probe_samples += probe.operator.samples
 
-    def _follow_curvature(self, found: Observation) -> None:
-        node, memory, stats, probe = self._node, self.memory, found.stats, self._probe(found.sample)
-        memory.variance = max(*node.variance, (memory.variance + stats.variance) / 2)
-        self._follow_moduli(probe, stats)
-        change = drift = 1.0
-        if must_measure := memory.checked_point is None:
-            has_moved = True
-        else:
-            moved = norm(self._evaluator.units.of_point(found.sample.point - memory.checked_point))
-            has_moved = node.world.any(moved > limits.FAR_MOVE * stats.size)
-        if has_moved:
-            now, memory.checked_point = measurement.signature(node, probe), found.sample.point
-            change, drift = (
-                measurement.change(now, then, memory.weight)
-                for then in (memory.signature, memory.metric_signature)
-            )
+    def _follow_curvature(self, probe: Probe, stats: Statistics) -> bool:
+        """Measures it again if it has changed. Returns whether the nodes must then start afresh."""
+        node, memory, must_measure = self._node, self.memory, self.memory.checked_point is None
+        change, drift = self._curvature_changes(probe, stats)
         is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
         # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
         is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)
-        if is_due and self._renew_metrics(probe, is_stale):
+        if has_new_metric := is_due and self._renew_metrics(probe, is_stale):
             self._weigh_batches(probe)
         elif must_measure or change >= limits.CHANGED:
             self._measure(probe, keeps_moduli=change < limits.TRANSFORMED)
             self._weigh_batches(probe)
-        else:
-            node.probe_samples += probe.operator.samples
         if change >= limits.TRANSFORMED:
             memory.calm_round, memory.caution = self._now, 0
         memory.rotating |= rotates(node.curvature, memory.caution)
+        return has_new_metric or change >= limits.TRANSFORMED
+
+    def _curvature_changes(self, probe: Probe, stats: Statistics) -> tuple[float, float]:
+        """The factors since it was measured, and since the metric was made. Only a far move costs a look."""
+        node, memory = self._node, self.memory
+        if memory.checked_point is not None:
+            moved = norm(self._evaluator.units.of_point(probe.point - memory.checked_point))
+            if not node.world.any(moved > limits.FAR_MOVE * stats.size):
+                return 1.0, 1.0
+        change = partial(measurement.change, measurement.signature(node, probe), weight=memory.weight)
+        memory.checked_point = probe.point
+        return change(memory.signature), change(memory.metric_signature)
 
     def _follow_moduli(self, probe: Probe, stats: Statistics) -> None:
         """The run's moves come to lie along its slowest directions, where the secants are the moduli."""
@@ -305,10 +308,8 @@ class Controller(ControlPart):
         return is_new
 
     def _weigh_batches(self, probe: Probe) -> None:
-        """It is the probe's last use."""
         if not self._node.has_one_batch:
             self.memory.batch_steepness = measurement.weigh_batches(self._node, probe, self._plan)
-        self._node.probe_samples += probe.operator.samples
 
     # Applying what has been decided
 
@@ -323,7 +324,7 @@ class Controller(ControlPart):
     def _restart(self, found: Observation) -> Observation:
         """All nodes go on from the anchor, of which `found` is a reading in the last units."""
         world, memory, evaluator = self._node.world, self.memory, self._evaluator
-        found = self._take_units(found)
+        self._adopt(found := self._in_new_units(found))
         sample, stats, common = found.sample, found.stats, evaluator.shared_mean()
         # The root makes up for the error in the common mean, so that the multipliers sum to zero.
         mean = sample.totals[0] - (world.size - 1) * common if world.is_root else common
@@ -334,7 +335,7 @@ class Controller(ControlPart):
         self._monitor.adopt(found._replace(stats=stats._replace(spread=0.0)))
         return found
 
-    def _take_units(self, found: Observation) -> Observation:
+    def _in_new_units(self, found: Observation) -> Observation:
         """Those of the present curvature and metric. `found` is of the anchor, in the last ones."""
         evaluator, old = self._evaluator, found.stats
         evaluator.set_units(self._plan.units)
@@ -345,7 +346,6 @@ class Controller(ControlPart):
         ratio = found.stats.level / old.level if old.level else 1.0
         self.memory.levels = [level * ratio for level in self.memory.levels or [old.level]]
         self.memory.records = [[then, level * ratio or 1e-300] for then, level in self.memory.records]
-        self._adopt(found)
         return found
 
     def _adopt(self, found: Observation) -> None:
@@ -353,9 +353,10 @@ class Controller(ControlPart):
         self._monitor.adopt(found)
 
     def _set_steps(self, is_held: bool) -> None:
-        node, memory = self._node, self.memory
+        node, memory, least = self._node, self.memory, 1
         momentum = node.has_one_batch and node.settings.momentum != "none"
-        least = 1 if self._adaptable.is_noisy else math.ceil(node.most_batches * math.sqrt(memory.batch_steepness) / limits.ROUNDS_AN_EPOCH)
+        if not self._adaptable.is_noisy:  # Steep batches need a fresher reference point.
+            least = math.ceil(node.most_batches * math.sqrt(memory.batch_steepness) / limits.ROUNDS_AN_EPOCH)
         age = 0 if memory.checked_point is None else self._now - memory.calm_round
         steps = auto_steps(self._plan, node.graph, age, momentum, least)
         self._adaptable.set_steps(steps, self._evaluator.shared_mean if is_held else None)

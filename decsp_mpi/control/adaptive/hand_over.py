@@ -40,7 +40,7 @@ def is_gradient(node: Node, point: np.ndarray) -> bool:
 
 
 def _asymmetries(node: Node, probe: Probe, share: float) -> np.ndarray:
-    """For each pair of blocks, relative to a typical u.J v and its rounding, at that `share` of a usual move."""
+    """For each pair of blocks, relative to a typical u.J v and its rounding. `share` shortens the moves."""
     rng, blocks = random_stream(node.settings, "symmetry"), node.blocks.nonempty
 
     def direction_and_image(block: Block) -> tuple[np.ndarray, np.ndarray]:

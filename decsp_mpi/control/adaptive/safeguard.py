@@ -36,6 +36,11 @@ def growth(stats: Statistics, usual: float, precision: float, is_noisy: bool) ->
     return Trouble.GROWTH if stats.level > limits.GROWTH * max(usual, harmless) else None
 
 
+def is_at_rounding(stats: Statistics, last_level: float) -> bool:
+    """Whether the level is that low, and has ceased to fall."""
+    return last_level / 2 <= stats.level <= limits.ABOVE_NOISE * stats.noise
+
+
 def rate(records: Records) -> float:
     """The e-folds that a round has gained, over the second half of the records."""
     now, best = records[-1]

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from decsp_mpi.compression import make_codec, measured_variance
+from decsp_mpi.control import parameters as limits
 from decsp_mpi.curvature.jacobian import Function, Jacobian
 from decsp_mpi.curvature.krylov import least_ritz_pair, spectral_radius
 from decsp_mpi.kernels.interface import BatchOperator, evaluate
@@ -19,11 +20,6 @@ from decsp_mpi.problems.base import Problem
 from decsp_mpi.problems.constants import LocalCurvature, positive_curvatures
 from decsp_mpi.settings import Settings
 from decsp_mpi.variables import Block, Blocks
-
-_LEAST_MODULUS = 1e-7  # relative to the curvature, where no positive one is found
-_VARIANCE_PROBES = 20_000  # coordinates
-_RELATIVE_MOVE = 1e-4  # in place of `usual_move`, which would change the last bits of the steps
-_PRODUCTS_FOR_LARGEST, _PRODUCTS_FOR_LEAST = 6, 30
 
 
 def calibrate(
@@ -41,11 +37,11 @@ def calibrate(
     mu_x, mu_y = world.mean([local.mu_x, local.mu_y]).tolist()
     if not problem.dim_y:
         Ly = mu_y = Lx
-    if min(mu_x / Lx, mu_y / Ly) < _LEAST_MODULUS and world.max(known is None):
+    if min(mu_x / Lx, mu_y / Ly) < limits.LEAST_MODULUS and world.max(known is None):
         # The nodes' functions may be flat in different directions, and their mean in none.
         mu_x, mu_y = _moduli_of_mean(world, operator, estimates_of)
         mu_y = mu_y if problem.dim_y else Ly
-    mu_x, mu_y = (min(max(mu, _LEAST_MODULUS * L), L) for mu, L in ((mu_x, Lx), (mu_y, Ly)))
+    mu_x, mu_y = (min(max(mu, limits.LEAST_MODULUS * L), L) for mu, L in ((mu_x, Lx), (mu_y, Ly)))
     return {
         "curvature": {"Lx": Lx, "Ly": Ly, "Lxy": Lxy, "mu_x": mu_x, "mu_y": mu_y},
         "probabilities": probabilities,
@@ -61,18 +57,20 @@ class _Estimates:
 
     def largest(self) -> np.ndarray:
         """Lx, Ly and Lxy."""
-        (x, y), product, count = self._blocks, self._product, _PRODUCTS_FOR_LARGEST
+        (x, y), product, count = self._blocks, self._product, limits.PRODUCTS_FOR_LARGEST
         own = [spectral_radius(partial(product, one, one), self._start(one), count) for one in (x, y)]
         square = spectral_radius(lambda v: -product(y, x, product(x, y, v)), self._start(y), count - 2)
         return np.nan_to_num([*own, math.sqrt(square)])
 
     def moduli(self) -> list[float]:
         products = [(partial(self._product, block, block), self._start(block)) for block in self._blocks]
-        return np.nan_to_num([least_ritz_pair(*one, _PRODUCTS_FOR_LEAST)[0] for one in products]).tolist()
+        return np.nan_to_num(
+            [least_ritz_pair(*one, limits.PRODUCTS_FOR_LEAST)[0] for one in products]
+        ).tolist()
 
     def _product(self, target: Block, source: Block, vector: np.ndarray) -> np.ndarray:
         size, length = (float(np.linalg.norm(one)) for one in (self._z[source.span], vector))
-        move = _RELATIVE_MOVE * max(1.0, size) / (length or 1.0)
+        move = limits.CALIBRATING_MOVE * max(1.0, size) / (length or 1.0)
         return self._jacobian.product(vector, move, source.span)[target.span]
 
     def _start(self, block: Block) -> np.ndarray:
@@ -105,7 +103,7 @@ def _variance(
     """The codec's variance on noise or on a real gradient, whichever is larger."""
     parts = problem.dim_x, problem.dim_y
     codec = make_codec(parts, rng, **codec_options(settings))
-    count = min(max(_VARIANCE_PROBES // (world.size * min(filter(None, parts))), 2), 32)
+    count = min(max(limits.VARIANCE_PROBES // (world.size * min(filter(None, parts))), 2), 32)
     on_noise = measured_variance(codec, parts, (rng.normal(size=problem.size) for _ in range(count)))
     on_gradient = measured_variance(codec, parts, [gradient] * count)
     x, y = world.mean([on_noise, on_gradient]).max(axis=0).tolist()

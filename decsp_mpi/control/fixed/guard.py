@@ -9,19 +9,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from decsp_mpi.control import diagnosis
+from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.part import ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import GUARD_REVIEWS
 from decsp_mpi.control.stopping import Stopping
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.gossip.control_interface import Steerable
 from decsp_mpi.methods.node import State
-
-_GROWTH = 100.0  # of the activity, which is a square
-_ROUNDING = 1e-26  # the activity that rounding alone causes, relative to the squared size of the state
-_STRAIGHT = 0.02  # the squared share of a path that is net travel
-_LEAST_PATIENCE, _MOST_PATIENCE = 200, 10_000  # rounds
-_ROLLBACKS_BEFORE_DIAGNOSIS = 2
-_MOST_ROLLBACKS = {"overflow": 4, "growth": 12, "stagnation": 4}
 
 
 @dataclass(kw_only=True)
@@ -55,9 +49,9 @@ class Guard(ControlPart):
         self._node, self._settings = method.node, method.node.settings
         self.memory = _History(1, good_state=method.state(), last_z=method.z.copy())
         # A false alarm costs automatic steps a rollback, but would end a run whose steps are fixed.
-        self._tolerated_growth = math.inf if self._settings.needs_constants else _GROWTH
+        self._tolerated_growth = math.inf if self._settings.needs_constants else limits.ACTIVITY_GROWTH
         if self._settings.set_by_hand:
-            self._tolerated_growth = _GROWTH**3
+            self._tolerated_growth = limits.ACTIVITY_GROWTH**3
 
     def act(self) -> Stop | None:
         history, reading = self.memory, self._stopping.reading
@@ -85,7 +79,7 @@ class Guard(ControlPart):
             return "overflow"
         activity = history.activity = raw / steerable.activity_lag(age - (window - 1) / 2, age) ** 2
         history.first_activity = history.first_activity or activity
-        floor = _ROUNDING * (size + history.first_activity)
+        floor = limits.ROUNDING_ACTIVITY * (size + history.first_activity)
 
         # A change of stage makes the activity jump, so a method with stages is held only to its start.
         usual = max(history.best, floor) if steerable.converges_linearly else history.first_activity
@@ -98,7 +92,7 @@ class Guard(ControlPart):
         elif steerable.converges_linearly and now - history.best_round >= self._patience():
             if activity <= floor:
                 return "rounding"
-            if travel < _STRAIGHT * activity and self._tolerated_growth < math.inf:
+            if travel < limits.STRAIGHT_PATH * activity and self._tolerated_growth < math.inf:
                 return "stagnation"  # A slow but steady drift would have been progress.
         steerable.review(self._node.world.mean)
         return ""
@@ -108,14 +102,15 @@ class Guard(ControlPart):
         if trouble == "rounding":
             return diagnosis.stalled_by_rounding(node) if tol else None
         may_shrink = (
-            self._settings.steps_may_shrink and history.rollbacks.count(trouble) < _MOST_ROLLBACKS[trouble]
+            self._settings.steps_may_shrink
+            and history.rollbacks.count(trouble) < limits.MOST_ROLLBACKS[trouble]
         )
         if trouble == "stagnation" and not tol and not may_shrink:
             return None
         if trouble != "stagnation":
             self._method.restore(history.good_state)
             history.last_z = self._method.z.copy()
-        if may_shrink and tol and len(history.rollbacks) >= _ROLLBACKS_BEFORE_DIAGNOSIS:
+        if may_shrink and tol and len(history.rollbacks) >= limits.ROLLBACKS_BEFORE_DIAGNOSIS:
             may_shrink = not diagnosis.saddle_fault(node, node.world.mean(self._method.z))
         if not may_shrink:
             cause = diagnosis.likely_cause(node, node.world.mean(self._method.z), node.operator.failed_at)
@@ -147,5 +142,5 @@ class Guard(ControlPart):
             return node.world.sum(own @ np.array([node.curvature.Lx, node.curvature.Ly]))
 
     def _patience(self) -> float:
-        expected = min(max(2 * self._steerable.time_scale(), _LEAST_PATIENCE), _MOST_PATIENCE)
+        expected = min(max(2 * self._steerable.time_scale(), limits.LEAST_PATIENCE), limits.MOST_PATIENCE)
         return max(expected, (self.memory.best_round - self.memory.attempt_round) / 2)

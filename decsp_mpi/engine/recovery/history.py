@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.engine.observer import named
+from decsp_mpi.engine.wording import named
 from decsp_mpi.methods.base import Method
 from decsp_mpi.network.graphs.named import is_named
 from decsp_mpi.network.graphs.repair import metropolis_weights, surviving_edges
@@ -47,6 +47,7 @@ class History:
         self.reference: np.ndarray | None = None
         self.point: np.ndarray | None = None  # where this rank stands, between segments
         self.has_resumed = False
+        self.hand_over: dict[str, Any] | None = None  # its record, which holds for later segments too
         self._rows: list[Row] = []
         self._known_losses: list[int] = []  # those of the world's that `losses` accounts for
         self._peers: list[int] = []
@@ -117,7 +118,7 @@ class History:
                 {world.group.members[world.rank]: self._peers}, lambda first, second: first | second
             )
             edges = surviving_edges(peers) if any(peers.values()) else []
-        point = self._average()
+        point, self.hand_over = self._average(), world.any_value(self.hand_over)
 
         # Only now, so that a further death on the way leaves this rank's notes whole.
         ranks = losses.ranks + [rank for rank in world.group.lost if rank not in known]

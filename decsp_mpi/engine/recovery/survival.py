@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from decsp_mpi.engine.observer import named
 from decsp_mpi.engine.recovery.rebuilding import remember_rows, survivors_share
 from decsp_mpi.engine.run import Job, run_once
+from decsp_mpi.engine.wording import named
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.faults import absent_ranks, ulfm
 from decsp_mpi.network.faults.abort import abort_job

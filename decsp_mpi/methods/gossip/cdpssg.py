@@ -73,7 +73,8 @@ class CDPSSG(CDPSVRG):
     def _has_had_its_passes(self, mean: Mean) -> bool:
         """Under `auto`, whose local steps may carry the nodes steadily apart."""
         node = self.node
-        return node.adaptive and mean(node.operator.samples / node.problem.batch_sizes.sum()) > _PLAIN_PASSES
+        passes = node.operator.samples / node.problem.batch_sizes.sum()
+        return node.adaptive and float(mean(passes)) > _PLAIN_PASSES
 
     def _halving_rounds(self) -> int:
         node = self.node

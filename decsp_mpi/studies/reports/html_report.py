@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from decsp_mpi import __version__
-from decsp_mpi.engine.observer import size
+from decsp_mpi.engine.wording import size
 from decsp_mpi.figures import figure
 from decsp_mpi.figures.files import csv_text, write_whole
 from decsp_mpi.methods import title

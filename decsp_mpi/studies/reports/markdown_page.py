@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from decsp_mpi.engine.observer import size
+from decsp_mpi.engine.wording import size
 from decsp_mpi.results.text import printable
 from decsp_mpi.studies.claims import VERDICT_RULE, Finding
 from decsp_mpi.studies.costs import OPEN, cost, least, number, power

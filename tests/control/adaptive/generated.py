@@ -1,6 +1,6 @@
 """Generated problems with known answers, which the solver sees only through their gradients.
 
-The whole suite:  mpirun -n 4 python -m tests.control.adaptive.generated [METHOD] [FIRST LAST [STRIDE]]
+The whole suite:  mpirun -n 8 python -m tests.control.adaptive.generated [METHOD] [FIRST LAST [STRIDE]]
 """
 
 import sys
@@ -31,6 +31,9 @@ FAMILIES = {
 SLOPES = {"exp": np.exp, "quartic": lambda t: t**3, "logcosh": np.tanh, "logistic": lambda t: np.tanh(t / 2)}
 # A far start is a million times the answer's size away, but for these terms. See "Limits" in docs/steps.md.
 FAR = {"exp": 10, "log": 100, "logcosh": 100, "logistic": 100}
+# Rows and columns on scales of their own, constraints that never bind, and variables that are dicts:
+TWISTS = ("plain", "uneven", "idle", "dicts")
+UNEVEN = 100  # times or over the common scale
 BOUNDS = {"free": (-np.inf, np.inf), "positive": (0, np.inf), "box": (-2, 2), "interior": (1e-6, np.inf)}
 
 
@@ -47,13 +50,15 @@ class Case:
     start: str
     bits: int
     topology: str
+    ranks: int  # that it takes, of as many as there are
+    twist: str
 
     def __str__(self):
         return (
             f"{self.seed} {self.family} {'/'.join(self.kinds)} {self.dim_x}+{self.dim_y} "
             f"condition {self.condition:.3g} coupling {self.coupling:.2g} "
             f"scales {' '.join(f'{scale:.0e}' for scale in self.scales)} "
-            f"{self.start} b={self.bits} {self.topology}"
+            f"{self.start} b={self.bits} {self.topology} of {self.ranks} {self.twist}"
         )
 
 
@@ -88,6 +93,8 @@ def case(seed):
         start=str(rng.choice(["zero", "zero", "far", "warm"])),
         bits=int(rng.integers(1, 9)),
         topology=str(rng.choice(["ring", "torus"])),
+        ranks=int(rng.integers(3, 9)),
+        twist="plain" if family == "quadratic" else str(rng.choice(TWISTS)),
     )
 
 
@@ -172,22 +179,69 @@ def constructed(c, rank, nodes):
     own_B = B + own_B * c.coupling / np.sqrt(max(dims))
     own_x += push_u - B @ v - np.mean([gradient(u) for gradient in in_x], axis=0)
     own_y += push_v + u @ B - np.mean([gradient(v) for gradient in in_y], axis=0)
-    sx, sy, sf = c.scales
+    sx, sy = (
+        scale * UNEVEN ** rng.uniform(-1, 1, size) if c.twist == "uneven" and kind != "simplex" else scale
+        for scale, size, kind in zip(c.scales, dims, limits, strict=False)
+    )
+    sf = c.scales[2]
 
     def gradient(x, y, batch):
         x, y = x / sx, y / sy
         return sf / sx * (in_x[rank](x) + own_B @ y + own_x), sf / sy * (x @ own_B - in_y[rank](y) - own_y)
 
-    proxes = {
-        name: Simplex(s)
-        if kind == "simplex"
-        else None
-        if kind == "free"
-        else Box(*np.multiply(BOUNDS[kind], s))
-        for name, kind, s in zip(("prox_x", "prox_y"), limits, (sx, sy), strict=True)
-    }
-    problem = decsp_mpi.Problem(gradient, *dims, **proxes, **starts(c, (sx * u, sy * v), (sx, sy)))
-    return problem, np.concatenate([sx * u, sy * v])
+    proxes = {"prox_x": constraint(limits[0], sx), "prox_y": constraint(limits[1], sy)}
+    options, solution = proxes | starts(c, (sx * u, sy * v), (sx, sy)), np.concatenate([sx * u, sy * v])
+    if c.twist == "idle":
+        return with_idle_constraints(c, gradient, options, rng), np.append(solution, [0, 0])
+    if c.twist == "dicts":
+        return in_dicts(c, gradient, options), solution
+    return decsp_mpi.Problem(gradient, *dims, **options), solution
+
+
+def constraint(kind, scale):
+    if kind == "simplex":
+        return Simplex(scale)
+    return None if kind == "free" else Box(*(bound * scale for bound in BOUNDS[kind]))
+
+
+def with_idle_constraints(c, gradient, options, rng):
+    """Two more rows, whose multipliers follow y. Their limits are far, and as good as infinite."""
+    (sx, sy, sf), rows = c.scales, rng.normal(size=(2, c.dim_x))
+    rows, far = rows * sf / sx / sy, np.array([1e3, 1e20]) * sf / sy
+
+    def with_rows(x, y, batch):
+        own_x, own_y = gradient(x, y.get("own", np.zeros(0)), batch)
+        return own_x + y["idle"] @ rows, keyed(own=own_y, idle=rows @ x - far)
+
+    def keyed(own, idle):
+        return {"own": own, "idle": idle} if c.dim_y and own is not None else {"idle": idle}
+
+    options = options | {"prox_y": keyed(options["prox_y"], Box(0))}
+    if "y0" in options:
+        options["y0"] = keyed(options["y0"], np.zeros(2))
+    return decsp_mpi.Problem(with_rows, c.dim_x, keyed(c.dim_y, 2), **options)
+
+
+def in_dicts(c, gradient, options):
+    """x and y each lie under a key, and so do their sets."""
+
+    def keyed(x, y):
+        return {"u": x}, {"v": y} if c.dim_y else y
+
+    def keyed_gradient(x, y, batch):
+        return keyed(*gradient(x["u"], y["v"] if c.dim_y else y, batch))
+
+    inside = {}
+    for names in (("prox_x", "prox_y"), ("x0", "y0")):
+        given = [options.get(name) for name in names]
+        inside |= {
+            name: new for name, old, new in zip(names, given, keyed(*given), strict=True) if old is not None
+        }
+    return decsp_mpi.Problem(keyed_gradient, *keyed(c.dim_x, c.dim_y), **inside)
+
+
+def flat(variable):
+    return np.concatenate(list(variable.values()), axis=-1) if isinstance(variable, dict) else variable
 
 
 def solve_case(c, comm, **options):
@@ -200,9 +254,9 @@ def solve_case(c, comm, **options):
     if comm.rank == 0:
         errors = [
             max(
-                np.linalg.norm(found - answer, axis=-1).max() / np.linalg.norm(answer)
+                np.linalg.norm(flat(found) - answer, axis=-1).max() / np.linalg.norm(answer)
                 for found, answer in zip(points, problem.split(solution), strict=True)
-                if answer.size
+                if answer.any()
             )
             for points in ((result.x, result.y), (result.nodes_x, result.nodes_y))
         ]
@@ -221,20 +275,36 @@ def fault(result, error, worst):
 def main(first=0, last=CASES, stride=1, **options):
     from mpi4py.MPI import COMM_WORLD as comm
 
-    say, faults = print if comm.rank == 0 else lambda *_, **__: None, []
+    faults, rounds = [], []
     for c in map(case, range(first, last, stride)):
         began = time.monotonic()
-        result, error, worst = solve_case(c, comm, **options)
+        own = comm.Split(comm.rank < c.ranks)
+        found = solve_case(c, own, **options) if comm.rank < c.ranks else None
+        own.Free()
+        wait_for_all(comm)
+        if comm.rank:
+            continue
+        result, error, worst = found
+        rounds.append(result.rounds)
         faults.append(fault(result, error, worst))
-        say(
+        print(
             f"{'FAILED ' * bool(faults[-1])}{c}: {result.stop_reason} in {result.rounds} rounds, "
             f"finished by {result.summary['finished_by']}, "
             f"error {error:.1e} (stated {result.summary['error']:.1e}), "
             f"{time.monotonic() - began:.1f} s {faults[-1]}",
             flush=True,
         )
-    say(f"{faults.count('')} of {len(faults)} converged, within 10 times their stated error")
+    if comm.rank == 0:
+        print(f"{faults.count('')} of {len(faults)} converged, within 10 times their stated error")
+        print(f"Half took at most {np.median(rounds):.0f} rounds, and the slowest {max(rounds)}")
     return int(any(faults))
+
+
+def wait_for_all(comm):
+    """Without spinning, which would take the processor from the ranks at work."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)
 
 
 if __name__ == "__main__":
