@@ -97,6 +97,11 @@ class Blocks(tuple[Block, ...]):
         """Into the constraints. No penalty acts at so short a step."""
         return self.prox(z, (1e-300, 1e-300))
 
+    def unpinned(self, z: np.ndarray, F: np.ndarray) -> np.ndarray:
+        """F, but 0 where it only presses z against a bound, as the slack of an idle constraint does."""
+        free = z - F
+        return np.where((free != z) & (self.project(free) == z), 0.0, F)
+
 
 class Shape:
     """That of one array, which has a `shape`, or of a dict, which has `parts` and their `spans`."""

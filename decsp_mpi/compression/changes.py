@@ -15,6 +15,7 @@ from decsp_mpi.kernels.interface import ChangeKernel, Codec
 # that has gone far wrong.
 BITS = (3, 10, 16)
 BLOCK = 128  # coordinates with one scale, which then costs a quarter of a bit each
+_FAR_SHORT = 1e8  # times the squared error that is asked for. A second message would make up for less.
 _AS_GIVEN = (1, 1, 1)
 _KEPT_CODECS = 4  # for each part. One holds four vectors, and the need changes slowly.
 
@@ -22,20 +23,25 @@ _KEPT_CODECS = 4  # for each part. One holds four vectors, and the need changes 
 class ChangeCoding:
     """For a sum along a tree: each message leaves about that squared `error`, in units of `scale`.
 
-    Entries beyond the scale's are fixed, and do not travel.
+    Its first byte is 1 if the value follows in float64, because the most bits would fall far short. Entries
+    beyond the scale's are fixed, and do not travel.
     """
 
     def __init__(self, changes: tuple[ChangeKernel, int], scale: np.ndarray, error: float) -> None:
-        (self._changes, self.capacity), self._scale, self._error = changes, scale, error
+        self._changes, self.capacity, self._scale, self._error = changes[0], changes[1] + 1, scale, error
 
     def pack(self, value: np.ndarray, held: np.ndarray) -> np.ndarray:
-        size = self._scale.size
-        return np.frombuffer(
-            self._changes.pack(value[:size], held[:size], self._scale, self._error)[0], np.uint8
-        )
+        value, held = value[: self._scale.size], held[: self._scale.size]
+        message, left = self._changes.pack(value, held, self._scale, self._error)
+        if is_exact := left > _FAR_SHORT * self._error:
+            message, held[:] = value.tobytes(), value
+        return np.frombuffer(bytes([is_exact]) + message, np.uint8)
 
     def unpack(self, message: np.ndarray, held: np.ndarray) -> None:
-        self._changes.unpack(message, held[: self._scale.size], self._scale)
+        if message[0]:
+            held[: self._scale.size] = np.frombuffer(message[1:].tobytes())
+        else:
+            self._changes.unpack(message[1:], held[: self._scale.size], self._scale)
 
 
 def make_changes(

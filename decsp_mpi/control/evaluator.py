@@ -87,9 +87,8 @@ class Evaluator(ControlPart):
         memory, anchor, m = self.memory, self.anchor, self._world.size
         assert anchor is not None
         if not memory.mean_is_fresh:
-            coding = self._coding(
-                self.units.unit_moves()[1], memory.level / m
-            )  # A restart multiplies its error.
+            level = memory.level if memory.level < math.inf else self._first_level(anchor.point, anchor.value)
+            coding = self._coding(self.units.unit_moves()[1], level / m)  # A restart multiplies its error.
             change = tree_sum.spread(self._world, anchor.totals[0] / m - memory.mean, coding)
             memory.mean, memory.mean_is_fresh = memory.mean + change, True
         return np.asarray(memory.mean)
@@ -115,7 +114,7 @@ class Evaluator(ControlPart):
         with np.errstate(all="ignore"):
             found, is_coarse = self._judge(sample or self._sample(z, self.anchor, whole), z)
             if is_coarse:  # What is missing travels as a change since this attempt.
-                at_most = limits.READING_ERROR * found.stats.residual
+                at_most = limits.READING_ERROR * found.stats.residual if self.anchor else 0.0
                 found, _ = self._judge(self._sample(z, found.sample, whole, at_most), z)
         return found
 
@@ -158,8 +157,8 @@ class Evaluator(ControlPart):
         return make_changes(sizes, self._rng, "auto", self._node.settings.coding, None)
 
     def _coding(self, scale: np.ndarray, level: float) -> tree_sum.Coding | None:
-        """For messages that resolve that level."""
-        if self._changes[1] > LARGEST_MESSAGE:
+        """For messages that resolve that level, or None for single precision."""
+        if not self._adaptable or self._changes[1] >= LARGEST_MESSAGE:
             return None
         error = limits.READING_ERROR * level
         return ChangeCoding(self._changes, scale, error * error)
@@ -173,28 +172,36 @@ class Evaluator(ControlPart):
 
     def _sample(self, z: np.ndarray, base: Sample | None, whole: bool, most: float = math.inf) -> Sample:
         """`most` bounds the level that it is to resolve."""
-        node, world = self._node, self._world
-        points_up = point_down = values_up = None
-        activity = self._activity()
-        if self._adaptable:
-            level = activity * self.memory.level_to_activity if 0 < activity < math.inf else self.memory.level
-            level, (of_point, of_value) = min(level, most), self.units.unit_moves()
-            spread, averaging = level * self.memory.spread_to_level, math.sqrt(world.size)
-            points_up, point_down = self._coding(of_point, spread * averaging), self._coding(of_point, spread)
-            values_up = self._coding(of_value, level * averaging)
-        point = base.point if base else node.start
+        node, world, memory = self._node, self._world, self.memory
+        activity, (of_point, of_value) = self._activity(), self.units.unit_moves()
+        level = min(activity * memory.level_to_activity if 0 < activity < math.inf else memory.level, most)
+        point, averaging = base.point if base else node.start, math.sqrt(world.size)  # of the nodes' errors
         if node.exchange.rounds or z is not self._method.z:
-            mean_move = tree_sum.total(world, z - point, points_up) / world.size
-            point = node.blocks.project(point + tree_sum.spread(world, mean_move, point_down))
+            spread = level * memory.spread_to_level
+            mean_move = (
+                tree_sum.total(world, z - point, self._coding(of_point, spread * averaging)) / world.size
+            )
+            point = node.blocks.project(
+                point + tree_sum.spread(world, mean_move, self._coding(of_point, spread))
+            )
         is_sampled = not (whole or self._needs_pass())
         if is_sampled or node.problem.sampler:
             value, variance = self._estimate(point)
         else:
             value, variance = evaluate(self.operator, point), 0.0
         value[node.blocks.size :] = 0
+        level = level if level < math.inf else self._first_level(point, value)
         earlier = base.totals if base else np.zeros((1 + len(world.children), z.size))
-        totals = tree_sum.running_total(world, value, earlier, values_up)
+        totals = tree_sum.running_total(world, value, earlier, self._coding(of_value, level * averaging))
         return Sample(point, value, totals, variance, is_sampled, activity)
+
+    def _first_level(self, point: np.ndarray, value: np.ndarray) -> float:
+        return limits.FIRST_LEVEL * self._force(point, value)
+
+    def _force(self, point: np.ndarray, value: np.ndarray) -> float:
+        return norm(
+            self.units.of_gradient(self._node.blocks.unpinned(point, value) if self._adaptable else value)
+        )
 
     def _needs_pass(self) -> bool:
         """A method with noisy gradients pays for a pass over many batches only once it has drawn as many."""
@@ -230,7 +237,7 @@ class Evaluator(ControlPart):
             "compression_error": method.compression_error(),
             "distance": 0 if self.reference is None else norm(z - self.reference) ** 2,
             "spread": norm(units.of_point(away)) ** 2,
-            "forces": norm(units.of_gradient(sample.value)) ** 2,
+            "forces": self._force(sample.point, sample.value) ** 2,
             "noise": sample.variance,
         }
         if self._adaptable:

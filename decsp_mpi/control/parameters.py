@@ -5,6 +5,7 @@ COARSE_RESIDUAL = 1e-5  # Below this share of what travelled, it may be the roun
 FORCES_IN_SIZE = 1e-3  # A residual is a small difference of the nodes' gradients, so those set a scale too.
 NOT_CONVEX_ALIGNMENT = -0.05  # No convex-concave problem has one below 0. The rest allows for noise.
 READING_ERROR = 0.1  # of the expected level, for a quantized reading. Each halving costs a bit.
+FIRST_LEVEL = 0.05  # of a node's own gradient, where none is known. Only a warm start has less.
 LEAST_SPREAD = 0.01  # of the level. The point of a reading resolves the disagreement down to that.
 MOST_LEVEL_TO_ACTIVITY = 4.0  # A larger ratio may be that of a lull in the messages.
 MOST_BLUR = 0.3  # of the level. A reading with a larger error is taken again.

@@ -148,7 +148,8 @@ class Probe:
         span, metric, point = block.span, self.metrics[block], self.point
         slope, prox = metric.pull(mean[span]), metric.prox_kernel(block.prox)
         reach = _TRUST * self.sizes[block]
-        trusted = norm(slope) / (reach or 1.0) if reach or not extra else 0.0
+        pull = norm(metric.pull(self._blocks.unpinned(point, mean)[span]))
+        trusted = pull / (reach or 1.0) if reach or not extra else 0.0
         L = local if local + extra > 1e-9 * trusted else trusted
         for _ in range(_BACKTRACKS if L + extra else 0):
             there = point.copy()
@@ -171,7 +172,8 @@ class Probe:
 
     def least_diagonal(self, block: Block, mean: np.ndarray) -> np.ndarray:
         """The curvature that keeps each coordinate's own Newton step within the trusted distance."""
-        return np.abs(self.metrics[block].pull(mean[block.span])) / (_TRUST * self.sizes[block] or math.inf)
+        pull = self.metrics[block].pull(self._blocks.unpinned(self.point, mean)[block.span])
+        return np.abs(pull) / (_TRUST * self.sizes[block] or math.inf)
 
     def diagonal(self, block: Block, rng: np.random.Generator) -> np.ndarray:
         """Of the Hessian. Without a formula, the norms of its rows stand in for that."""
@@ -202,7 +204,10 @@ class Probe:
             return usual_move(self.precision, self.sizes[block])
         if block not in self._moves:
             direction, size = self.metrics[block].stretch(self.patterns[block]), self.sizes[block]
-            self._moves[block] = self._jacobian.fitting_move(direction, block.span, size, self.precision)
+            unpinned = self._blocks.unpinned(self.point, self.operator_value)
+            self._moves[block] = self._jacobian.fitting_move(
+                direction, block.span, size, self.precision, unpinned
+            )
         return self._moves[block]
 
     @cached_property

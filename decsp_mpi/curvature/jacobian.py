@@ -11,6 +11,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 _RESIZINGS = 12
+_IDLE = 1e3  # times the other entries. A larger pinned one is an idle constraint's, and need not be resolved.
 
 
 def usual_move(precision: float, size: float = 1.0) -> float:
@@ -36,10 +37,15 @@ class Jacobian:
             change /= 2
         return change / move
 
-    def fitting_move(self, direction: np.ndarray, span: slice, size: float, precision: float) -> float:
-        """The `usual_move` for coordinates of that size, unless rounding or nonlinearity drowns it."""
-        move, share, magnitude = usual_move(precision, size), usual_move(precision), _largest(self._value)
-        too_long = None
+    def fitting_move(
+        self, direction: np.ndarray, span: slice, size: float, precision: float, unpinned: np.ndarray
+    ) -> float:
+        """The `usual_move` for coordinates of that size, unless rounding or nonlinearity drowns it.
+
+        `unpinned` is the value without the entries that only press against a bound.
+        """
+        move, share, too_long = usual_move(precision, size), usual_move(precision), False
+        magnitude = min(_largest(self._value), _IDLE * _largest(unpinned) or math.inf)
         for _ in range(_RESIZINGS):
             change = move * _largest(slope := self.product(direction, move, span))
             if (
