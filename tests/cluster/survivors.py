@@ -1,5 +1,6 @@
 """What the ranks of test_survival.py run."""
 
+import logging.handlers
 import os
 import shutil
 import signal
@@ -60,6 +61,21 @@ def lose_a_rank_after_the_last_round():
 def lose_the_root_and_a_leaf_of_the_tree():
     game = QuadraticGame(RANK, SIZE, dim_x=4, dim_y=3, batches=2)
     return solve(game, acting({(0, 7): die, (3, 16): die}, TreeQN), survive=True), game.solution
+
+
+def lose_the_root_after_a_hand_over():
+    weights, noticed = np.logspace(0, 5, 20), logging.getLogger("decsp_mpi")
+    problem = Problem(lambda x, y, _: weights * (x - 1), 20, 0, prox_x=lambda v, step: v.clip(0))
+
+    said = logging.handlers.BufferingHandler(100)
+    noticed.addHandler(said)
+    noticed.setLevel(logging.INFO)
+
+    def die_once_handed_over(reading):
+        if RANK == 0 and reading.residual < 1e-4 and "takes over" in said.buffer[-1].getMessage():
+            die()
+
+    return solve(problem, survive=True, callback=die_once_handed_over)
 
 
 def lose_ranks(folder, features, labels):

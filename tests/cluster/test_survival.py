@@ -59,6 +59,12 @@ def test_tree_qn_outlives_its_root(tolerant):
     assert (np.diff(result.trace["hops"]) > 0).all() and result.trace["round"][-1] == result.rounds
 
 
+def test_a_hand_over_outlives_the_root(tolerant):
+    result = launch(survivors.lose_the_root_after_a_hand_over, 3)
+    assert result.converged and result.summary["lost_ranks"] == [0]
+    assert 0 < result.summary["handed_over_at"] < result.config["losses"]["totals"]["round"]
+
+
 @pytest.fixture(scope="module")
 def found(tolerant, tmp_path_factory):
     """By `launch`, so it is also the value of a job whose rank 0 has died."""

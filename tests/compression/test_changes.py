@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from decsp_mpi import kernels
-from decsp_mpi.compression.changes import make_changes
+from decsp_mpi.compression.changes import ChangeCoding, make_changes
 
 SIZES = (300, 20)
 RNG = np.random.default_rng(0)
@@ -81,3 +81,15 @@ def test_the_checksum_sees_the_last_bit_of_any_entry(backend):
     checksum = kernels.load().checksum
     moved = [np.where(np.arange(VALUE.size) == k, np.nextafter(VALUE, 0), VALUE) for k in range(0, 320, 7)]
     assert checksum(VALUE, SCALE) not in {checksum(one, SCALE) for one in moved}
+
+
+@pytest.mark.parametrize(("outlier", "is_exact"), [(1, False), (1e20, True)])
+def test_a_reading_meets_its_error_beside_any_outlier(outlier, is_exact):
+    value, (here, there) = VALUE * np.where(np.arange(VALUE.size), 1, outlier), np.zeros((2, VALUE.size))
+    sender, receiver = (
+        ChangeCoding(make_changes(SIZES, RNG, "auto", "fixed", None), SCALE, 0.01) for _ in range(2)
+    )
+    receiver.unpack(message := sender.pack(value, here), there)
+    assert_array_equal(here, there)
+    assert np.sum(((there - value) / SCALE) ** 2) <= 0.01
+    assert (message.size > 2 * value.size) == is_exact and message.size <= sender.capacity

@@ -38,8 +38,10 @@ def test_tol_zero_runs_all_the_rounds_without_drift(comm):
     assert result.summary["distance"] < 1e-20
 
 
-def test_a_tolerance_below_rounding(comm):
-    result = solve(QuadraticGame(comm.rank, comm.size), comm=comm, tol=1e-30)
+@pytest.mark.parametrize("is_built_in", [True, False])
+def test_a_tolerance_below_rounding(comm, is_built_in):
+    game = QuadraticGame(comm.rank, comm.size)
+    result = solve(game if is_built_in else Problem(game.gradient, 20, 20), comm=comm, tol=1e-25)
     assert result.stop_reason == "stalled"
     assert "rounding" in result.message
 
@@ -115,14 +117,15 @@ def test_a_run_that_has_reached_rounding_sends_hardly_any_more_control_bytes(com
     assert long["control_bytes"] - short["control_bytes"] <= 0.02 * (long["bytes"] - short["bytes"])
 
 
-def test_the_trace_measures_what_it_says(comm):
+@pytest.mark.parametrize(("steps", "reading_error"), [("plain", 1e-7), ("auto", 0.05)])
+def test_the_trace_measures_what_it_says(comm, steps, reading_error):
     game = QuadraticGame(comm.rank, comm.size)
-    result = solve(game, comm=comm, rounds=25, tol=0, monitor_every=10, reference=game.solution)
+    result = solve(game, comm=comm, steps=steps, rounds=25, tol=0, monitor_every=10, reference=game.solution)
     assert result.trace["round"].tolist() == [0, 10, 20, 25]
     if comm.rank == 0:
         z = np.hstack([result.nodes_x, result.nodes_y])
         assert_allclose(result.trace["distance"][-1], np.sum((z - game.solution) ** 2))
-        assert_allclose(result.trace["consensus"][-1], np.sum((z - z.mean(axis=0)) ** 2))
+        assert_allclose(result.trace["consensus"][-1], np.sum((z - z.mean(axis=0)) ** 2), rtol=reading_error)
         assert result.trace["bytes"][-1] == result.traffic["bytes"].sum()
 
 

@@ -19,7 +19,6 @@ from decsp_mpi.control.termination import (
 from tests.commands import ROOT
 
 CRITERIA = Criteria(tol=1e-8, most_growth=1e10, most_forecast=1e6)
-LEVEL_EDGE = {"is_flat": True, "blockwise_residual": 1e-9, "first_within": 60, "estimated": 0.5, "error": 1}
 
 
 def record(now=100, residual=1e-9, disagreement=1e-9, error=1e-6, estimated=1e-6, **rest):
@@ -39,12 +38,6 @@ def record(now=100, residual=1e-9, disagreement=1e-9, error=1e-6, estimated=1e-6
         ({"is_convex_concave": False}, Reason.NO_SADDLE_POINT),
         ({"is_finite": False}, Reason.BLOWN_UP),
         ({"growth": 2e10}, Reason.BLOWN_UP),
-        ({"residual": 1e-6, "at_rounding": True}, Reason.CONVERGED),
-        ({"residual": 1e-6, "at_rounding": True, "estimated": 0.1}, None),
-        (LEVEL_EDGE, Reason.CONVERGED),
-        (LEVEL_EDGE | {"is_flat": False, "error": 1e-6}, None),
-        (LEVEL_EDGE | {"first_within": 70}, None),
-        (LEVEL_EDGE | {"blockwise_residual": 2e-8}, None),
         ({"residual": 1, "now": 20_000, "forecast": 2e6}, Reason.TOO_SLOW),
         ({"residual": 1, "now": 20_000, "forecast": 2e6, "is_badly_scaled": False}, None),
         ({"residual": 1, "now": 19_999, "forecast": 2e6}, None),
@@ -60,7 +53,14 @@ def test_reasons(changes, reason):
 @pytest.mark.parametrize(
     ("course", "now", "residual", "reason"),
     [
-        (Course(growth=2e12), 100, 1, Reason.UNBOUNDED),
+        (Course(growth=2e12, is_clear=True), 100, 1, Reason.UNBOUNDED),
+        (Course(growth=2e12), 100, 1, Reason.ASTRAY),
+        (Course(growth=2e6, is_clear=True), 100, 1, None),
+        (Course(growth=2e6, is_clear=True), 201, 1e-6, Reason.UNBOUNDED),
+        (Course(growth=2e6), 5001, 1, Reason.ASTRAY),
+        (Course(is_clear=True), 5001, 1, Reason.STALLED),
+        (Course(is_blocked=True), 200, 1, None),
+        (Course(is_blocked=True), 201, 1, Reason.BLOWN_UP),
         (Course(drifts=60), 100, 1e-9, Reason.UNATTAINED),
         (Course(growth=1e11, drifts=59), 100, 1, None),
         (Course(milestone=100), 401, 1e-6, Reason.AT_ROUNDING),
@@ -97,7 +97,6 @@ def test_a_safeguard_gets_its_chance_if_it_can_go_back(changes, reason):
         ({"estimate": ErrorEstimate(60, 2e-9, 0.5)}, True),
         ({"estimate": ErrorEstimate(90, 2e-8, 0.5)}, True),
         ({"estimate": ErrorEstimate(90, 2e-9, 1.5e-4)}, True),
-        (LEVEL_EDGE | {"estimate": ErrorEstimate(90, 2e-9, 0.5)}, True),
     ],
     ids=str,
 )

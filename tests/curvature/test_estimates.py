@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from decsp_mpi import Problem
+from decsp_mpi.curvature.batches import batch_curvatures
 from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.curvature.jacobian import DOUBLE, SINGLE, Jacobian, usual_move
 from decsp_mpi.curvature.krylov import gmres
@@ -25,7 +26,7 @@ def test_a_product_at_any_scale(scale, kind, precision, error):
 
     z, direction = scale * np.array([0.5, -1, 1]), np.array([0.6, 0.48, 0.64])
     jacobian = Jacobian(operator, z, operator(z))
-    move = jacobian.fitting_move(direction, slice(None), np.linalg.norm(z), precision)
+    move = jacobian.fitting_move(direction, slice(None), np.linalg.norm(z), precision, operator(z))
     assert_allclose(jacobian.product(direction, move), np.exp(z / scale) * direction / scale, rtol=error)
 
 
@@ -44,22 +45,25 @@ def test_gmres_solves_a_skew_system():
     assert slope == pytest.approx(np.linalg.svd(matrix)[1][-1])
 
 
-def probe(batch=None, **options):
+def probe(**options):
     problem = Problem(lambda x, y, j: ((1 + j) * A @ x + B @ y, x @ B - 2 * y), 4, 3, batches=3, **options)
     blocks = problem.variable_blocks()
     patterns = {block: np.arange(1, 1 + block.size) / block.size for block in blocks}
     operator = problem.make_operator(RNG)
-    return Probe(
-        operator, DOUBLE, None, lambda: patterns, no_metrics(blocks), np.ones(7), None, batch
-    ), *blocks
+    return Probe(operator, DOUBLE, None, lambda: patterns, no_metrics(blocks), np.ones(7), None), *blocks
 
 
-@pytest.mark.parametrize(("batch", "factor"), [(None, 2), (2, 3)])
-def test_spectra_and_coupling(batch, factor):
-    found, x, y = probe(batch)
-    assert_allclose(found.spectrum(x), factor * np.linalg.eigvalsh(A), rtol=1e-6)
+def test_spectra_and_coupling():
+    found, x, y = probe()
+    assert_allclose(found.spectrum(x), 2 * np.linalg.eigvalsh(A), rtol=1e-6)
     assert_allclose(found.spectrum(y), 2, rtol=1e-6)
     assert found.coupling() == pytest.approx(np.linalg.norm(B, 2), rel=1e-6)
+    assert found.modulus(x) == pytest.approx(2 * np.linalg.eigvalsh(A)[0], rel=1e-3)
+
+
+def test_each_batch_has_its_own_curvature():
+    expected = np.arange(1, 4) * np.linalg.norm(A, 2), [2] * 3, [np.linalg.norm(B, 2)] * 3
+    assert_allclose(batch_curvatures(probe()[0]), expected, rtol=0.15)
 
 
 def test_only_directions_in_a_simplex_count():

@@ -77,6 +77,15 @@ def test_more_equations_than_unknowns_are_called_infeasible(comm):
     assert "they are infeasible" in result.message
 
 
+@pytest.mark.parametrize("gap", [1, 0.05])
+def test_contradicting_constraints_are_proven_infeasible(comm, rng, gap):
+    A = rng.normal(size=(6, 15))[[0, 1, 2, 3, 4, 0]]
+    b = A @ rng.random(15) + gap * np.eye(6)[-1]
+    result = solve(Problem(lambda x, y, _: (1 + x + y @ A, A @ x - b), 15, 6, prox_x=Box(0)), comm=comm)
+    assert result.stop_reason == "diverged"
+    assert "they are infeasible" in result.message
+
+
 def test_logistic_regression_on_separable_data_has_no_answer(comm, rng):
     A = rng.normal(size=(comm.size, 20, 4))
     rows = (A * np.sign(A @ rng.normal(size=4))[..., None])[comm.rank]
@@ -185,14 +194,15 @@ def test_a_fixed_y_costs_no_bytes(comm):
     )
 
 
-def test_the_metric_and_momentum_each_save_rounds(comm, rng):
+def test_the_metric_saves_rounds_and_momentum_saves_gradients(comm, rng):
     problem, H, b = bowl(comm, rng, condition=500)
     variants = [{}, {"metric": "none"}, {"metric": "none", "momentum": "none"}]
-    results = [solve(problem, comm=comm, tol=1e-7, **variant) for variant in variants]
+    results = [solve(problem, "cdpsvrg", comm, tol=1e-7, **variant) for variant in variants]
     for result in results:
         assert result.converged
         assert_allclose(result.x, np.linalg.solve(H, b), atol=1e-3 * np.abs(result.x).max())
-    assert 3 * results[0].rounds < results[1].rounds < results[2].rounds / 3
+    assert 3 * results[0].rounds < results[1].rounds
+    assert 3 * results[1].summary["gradients"] < results[2].summary["gradients"]  # That takes local steps.
     assert [result.summary["steps"]["metric_x"] for result in results] == ["full", "none", "none"]
 
 
@@ -222,7 +232,8 @@ def test_a_moderate_problem_gets_the_one_full_metric_that_it_needs(comm, rng):
     problem = RobustLogistic(data, lam=0.02, radius_y=0)
     chosen, diagonal = (solve(problem, comm=comm, tol=1e-6, metric=kind) for kind in ("auto", "diagonal"))
     assert chosen.summary["steps"]["metric_x"] == "full"
-    assert chosen.rounds < diagonal.rounds / 2
+    assert chosen.rounds < diagonal.rounds
+    assert chosen.summary["gradients"] < diagonal.summary["gradients"] / 2
 
 
 def test_unscaled_logistic_regression_and_its_reference(comm, rng):

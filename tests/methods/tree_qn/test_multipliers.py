@@ -30,6 +30,11 @@ def test_the_penalty_grows_only_if_the_multipliers_are_slow_and_the_subproblem_c
     assert_allclose(term.gradient(np.array([2 + move])), 4 / factor)
 
 
+def test_a_large_penalty_asks_for_a_finer_subproblem():
+    mild, large = (ProximalTerm(np.zeros(1), np.ones(1), sigma) for sigma in (100, 1e4))
+    assert mild.is_due(np.ones(1), 0.005) and not large.is_due(np.ones(1), 0.005)
+
+
 def test_the_centre_moves_once_little_is_left_to_gain_beside_its_move():
     term = ProximalTerm(np.zeros(1), np.full(1, 4.0))
     assert [term.is_due(np.full(1, 5.0), gain) for gain in (0.9, 1.1)] == [True, False]

@@ -85,6 +85,14 @@ def test_a_built_in_problem_has_the_answer_of_the_papers_method_in_fewer_bytes(s
     assert_allclose(ours.z, theirs.z, atol=1e-5)
 
 
+def test_a_condition_number_of_1e11_that_no_scaling_mends(solve, comm, rng):
+    A, b = np.vander(rng.random(80), 9), rng.normal(size=80)
+    rows, targets = A[comm.rank :: comm.size], b[comm.rank :: comm.size]
+    result = solve(Problem(lambda x, y, _: (rows @ x - targets) @ rows, 9, 0), rounds=1000)
+    assert result.converged
+    assert_allclose(result.x, np.linalg.lstsq(A, b, rcond=None)[0], rtol=1e-5)
+
+
 def test_single_precision(solve, comm, rng):
     H = np.diag(np.arange(1, 6, dtype=np.float32)) + np.float32(0.5)
     mine = own(comm, rng, H @ np.arange(1.0, 6)).astype(np.float32)
