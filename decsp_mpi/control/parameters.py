@@ -76,6 +76,10 @@ FREE_ELONGATION, FREE_ELONGATION_IN_SINGLE = 100.0, 3.0
 
 # The safeguard and the hand-over
 GROWTH = 4.0  # of the residual, since the last two reviews. Momentum and rotation make it swing by less.
+STRAYED = 0.1  # of the point's size, twice the move over which a curvature is taken to hold
+CLEAR_PROMISE = 3.0  # e-folds between two reviews, which no swing of the residual hides
+KEPT_PROMISE = 0.25  # of those. Sound runs gain about half.
+EASING = 1.4  # of the restraint at each review. It is below its growth, so that it cannot cycle.
 HARMLESS_ROUNDINGS, HARMLESS_NOISE = 1000.0, 10.0  # below which a residual swings by any factor
 PATIENCE = 200  # rounds. A new metric or a restart can set the residual back for half as many.
 LEAST_PROGRESS = (

@@ -14,7 +14,13 @@ from decsp_mpi.control import diagnosis
 from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.adaptive import hand_over, measurement, preconditioner, safeguard
 from decsp_mpi.control.adaptive.safeguard import Trouble
-from decsp_mpi.control.adaptive.step_rule import StepInputs, auto_steps, expected_rounds, rotates
+from decsp_mpi.control.adaptive.step_rule import (
+    StepInputs,
+    auto_steps,
+    expected_rounds,
+    promised_rate,
+    rotates,
+)
 from decsp_mpi.control.evaluator import Evaluator
 from decsp_mpi.control.part import HAND_OVER, NEVER, ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import REVIEWS
@@ -37,6 +43,8 @@ class _Findings(Memory):
     batch_steepness: float = 1.0
     variance: float = 0.0
     caution: int = 0
+    restraint: float = 1.0
+    promised_rate: float = 0.0  # of the present steps
     calm_round: int = 0  # since when the curvature has held
     # The curvature's signature, when it was last measured and when the metric was made:
     signature: list[float] = field(default_factory=list)
@@ -98,7 +106,7 @@ class Controller(ControlPart):
     def _plan(self) -> StepInputs:
         m = self.memory
         return StepInputs(
-            self._node.curvature, m.weight, m.rotating, m.batch_steepness, m.variance, m.caution
+            self._node.curvature, m.weight, m.rotating, m.batch_steepness, m.variance, m.caution, m.restraint
         )
 
     @property
@@ -244,6 +252,7 @@ class Controller(ControlPart):
         """Measures it again if it has changed. Returns whether the nodes must then start afresh."""
         node, memory, must_measure = self._node, self.memory, self.memory.checked_point is None
         change, drift = self._curvature_changes(probe, stats)
+        memory.restraint = safeguard.restraint(memory.restraint, stats, change, *self._e_folds())
         is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
         # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
         is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)
@@ -256,6 +265,13 @@ class Controller(ControlPart):
             memory.calm_round, memory.caution = self._now, 0
         memory.rotating |= rotates(node.curvature, memory.caution)
         return has_new_metric or change >= limits.TRANSFORMED
+
+    def _e_folds(self) -> tuple[float, float]:
+        """Those gained since the last review, and those promised. Noise sets a floor, so it voids both."""
+        (earlier, level), then = self.memory.levels, self.memory.records[-2][0]
+        if self._adaptable.is_noisy or not (earlier and level):
+            return 0.0, 0.0
+        return math.log(earlier / level), (self._now - then) * self.memory.promised_rate
 
     def _curvature_changes(self, probe: Probe, stats: Statistics) -> tuple[float, float]:
         """The factors since it was measured, and since the metric was made. Only a far move costs a look."""
@@ -359,4 +375,5 @@ class Controller(ControlPart):
             least = math.ceil(node.most_batches * math.sqrt(memory.batch_steepness) / limits.ROUNDS_AN_EPOCH)
         age = 0 if memory.checked_point is None else self._now - memory.calm_round
         steps = auto_steps(self._plan, node.graph, age, momentum, least)
+        memory.promised_rate = promised_rate(steps, node.curvature, node.graph)
         self._adaptable.set_steps(steps, self._evaluator.shared_mean if is_held else None)

@@ -36,6 +36,18 @@ def growth(stats: Statistics, usual: float, precision: float, is_noisy: bool) ->
     return Trouble.GROWTH if stats.level > limits.GROWTH * max(usual, harmless) else None
 
 
+def restraint(
+    last: float, stats: Statistics, curvature_change: float, gained: float, promised: float
+) -> float:
+    """The curvature is measured at the average, and may be steeper where the nodes or their batches are.
+
+    That shows in nodes that stray while it changes, or in e-folds `gained` far short of those `promised`.
+    """
+    has_strayed = curvature_change >= limits.CHANGED and stats.spread > limits.STRAYED * stats.size
+    falls_short = promised > limits.CLEAR_PROMISE and gained < limits.KEPT_PROMISE * promised
+    return 2 * last if has_strayed or falls_short else max(last / limits.EASING, 1.0)
+
+
 def is_at_rounding(stats: Statistics, last_level: float) -> bool:
     """Whether the level is that low, and has ceased to fall."""
     return last_level / 2 <= stats.level <= limits.ABOVE_NOISE * stats.noise

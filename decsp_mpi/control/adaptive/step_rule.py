@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from decsp_mpi.control import parameters as limits
-from decsp_mpi.methods.gossip.plain_steps import consensus_steps
+from decsp_mpi.methods.gossip.plain_steps import consensus_steps, contraction
 from decsp_mpi.methods.gossip.steps import Steps
 from decsp_mpi.network.graphs.named import Graph
 from decsp_mpi.options import Pair
@@ -22,6 +22,7 @@ class StepInputs(NamedTuple):
     batch_steepness: float = 1.0  # a drawn batch's curvature, over a whole node's
     variance: float = 0.0  # of the compressor
     caution: int = 0  # each failure raises it
+    restraint: float = 1.0  # divides the steps, while the nodes stray to where the curvature is another
 
     @property
     def units(self) -> Pair:
@@ -45,7 +46,7 @@ def auto_steps(plan: StepInputs, graph: Graph, age: int, momentum: bool, least_l
     """
     delta = plan.variance + plan.caution * (plan.variance / 4 + limits.HIDDEN_VARIANCE)
     gamma, alpha = consensus_steps((delta, delta), graph)
-    longest = [1 / (L * 2**plan.caution) for L in plan.units]
+    longest = [1 / (L * plan.restraint * 2**plan.caution) for L in plan.units]
     if plan.rotating:
         reach, steepness = [limits.ROTATING_REACH] * 2, plan.batch_steepness / limits.OPTIMISTIC_SHARE
     else:
@@ -57,6 +58,11 @@ def auto_steps(plan: StepInputs, graph: Graph, age: int, momentum: bool, least_l
     count = min(max(round(max(reach) * steepness), least_local_steps), limits.MOST_LOCAL_STEPS)
     x, y = (min(one / count, 1 / steepness) * s for one, s in zip(reach, longest, strict=True))
     return Steps((x, y), gamma, alpha, count, optimistic=plan.rotating)
+
+
+def promised_rate(steps: Steps, curvature: Curvature, graph: Graph) -> float:
+    """The e-folds of a round: those of its descent, but no more than gossip alone gains."""
+    return min(contraction(steps, curvature), min(steps.gamma) * graph.l2 / 2)
 
 
 def expected_rounds(plan: StepInputs, graph: Graph, is_noisy: bool, condition: float) -> float:

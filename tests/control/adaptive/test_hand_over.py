@@ -78,16 +78,14 @@ def test_a_full_metric_gets_the_time_to_become_finer(comm):
 
 
 def test_a_named_method_that_ceases_to_make_progress_is_handed_over(comm):
-    """Top-k never sends the small entries' share of the disagreement fast enough to be stable."""
-    game = QuadraticGame(comm.rank, comm.size, batches=1)
-    problem = Problem(game.gradient, 20, 20)
-    result = solve(
-        problem,
-        "cdpsvrg",
-        comm,
-        link_failures=lambda now, i, j: now > 10 and now < 700 and 0 in (i, j),
-        rounds=3000,
-    )
+    """One rank hears nothing from its neighbours for a long time."""
+
+    def is_silent(now, i, j):
+        return 10 < now < 1000 and 0 in (i, j)
+
+    problem = Problem(lambda x, y, _: (x - comm.rank + y, x - y), 2, 2)
+    result = solve(problem, "cdpsvrg", comm, link_failures=is_silent, rounds=3000)
+    print(result, result.config.get("hand_over"))
     assert "stagnation" in result.config["hand_over"]["cause"]
 
 

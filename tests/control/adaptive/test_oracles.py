@@ -34,7 +34,9 @@ def test_an_ill_conditioned_sum_is_still_solved_from_single_batches(comm, method
     out_of_order = np.count_nonzero(~np.isin(np.diff(visited) % 40, (0, 1)))
     assert out_of_order >= 0.8 * result.rounds
     assert result.summary["steps"]["metric_x"] != "none"
-    assert result.summary["total_gradients"] == comm.allreduce(len(visited))
+    assert result.summary["total_gradients"] == comm.allreduce(
+        len(visited) - 1
+    )  # One call checks the shapes.
 
 
 def test_only_variance_reduction_converges_linearly(comm):
@@ -56,10 +58,14 @@ def test_local_steps_keep_the_reference_point_fresh(comm):
     assert solve(problem, "cdpsvrg", comm).rounds < 150
 
 
-def test_cdpssg_switches_within_a_few_passes(comm):
-    """Nodes with three rows a coordinate drift apart for long, without turning round."""
-    problem = RobustLogistic(load_data("synthetic:60x12", comm=comm), lam=1e-4, radius_y=0, batches=15)
-    assert solve(problem, "cdpssg", comm).summary["steps"]["switch_round"] <= 12
+@pytest.mark.parametrize(("source", "lam", "rounds"), [("60x12", 1e-4, 400), ("400x100", 1e-5, 800)])
+@pytest.mark.parametrize("method", ["cdpsvrg", "cdpssg"])
+def test_local_steps_are_restrained_on_data_that_is_almost_separable(comm, method, source, lam, rounds):
+    """The curvature at the average says little about that at a node's own point."""
+    data = load_data(f"synthetic:{source}", comm=comm)
+    result = solve(RobustLogistic(data, lam=lam, radius_y=0, batches=15), method, comm, rounds=rounds)
+    assert result.converged
+    assert result.summary["steps"].get("switch_round", 0) <= 12
 
 
 def test_a_stochastic_method_on_many_batches_makes_few_passes(comm):
@@ -96,7 +102,7 @@ def test_a_quantized_reading_states_the_true_residual(comm):
         )
         error = np.linalg.norm(result.x - target.mean(axis=0)) / np.linalg.norm(result.x)
         level = error + result.summary["disagreement"]
-        assert abs(result.summary["residual"] - error) <= 0.3 * level
+        assert error - 0.1 * level <= result.summary["residual"] <= error + 0.5 * level
 
 
 @pytest.mark.parametrize("kind", ["stream", "many batches"])

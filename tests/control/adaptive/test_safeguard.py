@@ -41,6 +41,20 @@ def test_growth(found, usual, is_noisy, trouble):
     assert safeguard.growth(found, usual, 1e-16, is_noisy) is trouble
 
 
+@pytest.mark.parametrize(
+    ("spread", "change", "gained", "promised", "restraint"),
+    [
+        (0.2, 2, 5, 5, 8),
+        (0.2, 1, 5, 5, 4 / 1.4),
+        (0.01, 2, 5, 5, 4 / 1.4),
+        (0, 1, 1, 5, 8),
+        (0, 1, 0, 2, 4 / 1.4),
+    ],
+)
+def test_restraint(spread, change, gained, promised, restraint):
+    assert safeguard.restraint(4, stats(1, spread=spread), change, gained, promised) == restraint
+
+
 def test_rounding_is_a_low_level_that_has_ceased_to_fall():
     assert safeguard.is_at_rounding(stats(1e-15), 1e-15)
     assert not safeguard.is_at_rounding(stats(1e-15), 1e-13)
