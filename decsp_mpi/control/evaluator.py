@@ -88,7 +88,7 @@ class Evaluator(ControlPart):
         assert anchor is not None
         if not memory.mean_is_fresh:
             level = memory.level if memory.level < math.inf else self._first_level(anchor.point, anchor.value)
-            coding = self._coding(self.units.unit_moves()[1], level / m)  # A restart multiplies its error.
+            coding = self._gradient_coding(level / m)  # A restart multiplies its error.
             change = tree_sum.spread(self._world, anchor.totals[0] / m - memory.mean, coding)
             memory.mean, memory.mean_is_fresh = memory.mean + change, True
         return np.asarray(memory.mean)
@@ -163,6 +163,15 @@ class Evaluator(ControlPart):
         error = limits.READING_ERROR * level
         return ChangeCoding(self._changes, scale, error * error)
 
+    def _gradient_coding(self, level: float) -> tree_sum.Coding | None:
+        """Sums of gradients outlast a metric, so they travel as they are."""
+        if (
+            max(metric.elongation for metric in self.units.metrics.values())
+            > limits.MOST_QUANTIZED_ELONGATION
+        ):
+            return None
+        return self._coding(self.units.unit_gradients(), level)
+
     def _activity(self) -> float:
         """The root mean square of the nodes' last messages. It rises and falls with the level."""
         if not (self._adaptable and self._node.exchange.rounds):
@@ -173,17 +182,11 @@ class Evaluator(ControlPart):
     def _sample(self, z: np.ndarray, base: Sample | None, whole: bool, most: float = math.inf) -> Sample:
         """`most` bounds the level that it is to resolve."""
         node, world, memory = self._node, self._world, self.memory
-        activity, (of_point, of_value) = self._activity(), self.units.unit_moves()
+        activity = self._activity()
         level = min(activity * memory.level_to_activity if 0 < activity < math.inf else memory.level, most)
-        point, averaging = base.point if base else node.start, math.sqrt(world.size)  # of the nodes' errors
+        point = base.point if base else node.start
         if node.exchange.rounds or z is not self._method.z:
-            spread = level * memory.spread_to_level
-            mean_move = (
-                tree_sum.total(world, z - point, self._coding(of_point, spread * averaging)) / world.size
-            )
-            point = node.blocks.project(
-                point + tree_sum.spread(world, mean_move, self._coding(of_point, spread))
-            )
+            point = node.blocks.project(point + self._mean_move(z - point, level * memory.spread_to_level))
         is_sampled = not (whole or self._needs_pass())
         if is_sampled or node.problem.sampler:
             value, variance = self._estimate(point)
@@ -192,8 +195,21 @@ class Evaluator(ControlPart):
         value[node.blocks.size :] = 0
         level = level if level < math.inf else self._first_level(point, value)
         earlier = base.totals if base else np.zeros((1 + len(world.children), z.size))
-        totals = tree_sum.running_total(world, value, earlier, self._coding(of_value, level * averaging))
+        totals = tree_sum.running_total(
+            world, value, earlier, self._gradient_coding(level * math.sqrt(world.size))
+        )
         return Sample(point, value, totals, variance, is_sampled, activity)
+
+    def _mean_move(self, move: np.ndarray, level: float) -> np.ndarray:
+        """Under `auto` it travels in the units, where no direction needs more bits than another."""
+        world, units = self._world, self.units
+        if not self._adaptable:
+            return tree_sum.spread(world, tree_sum.total(world, move) / world.size)
+        ones = np.ones(self._node.blocks.size)
+        up, down = (self._coding(ones, level * factor) for factor in (math.sqrt(world.size), 1))
+        return units.to_point(
+            tree_sum.spread(world, tree_sum.total(world, units.of_point(move), up) / world.size, down)
+        )
 
     def _first_level(self, point: np.ndarray, value: np.ndarray) -> float:
         return limits.FIRST_LEVEL * self._force(point, value)

@@ -38,11 +38,9 @@ class Units:
             z[span] = metric.stretch(w[span] / root)
         return z
 
-    def unit_moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each coordinate of a point, and of a gradient: the change that has the length 1."""
-        points = [metric.unit_moves[0] / root for _, metric, root, _ in self._parts]
-        gradients = [metric.unit_moves[1] * root for _, metric, root, _ in self._parts]
-        return np.concatenate(points), np.concatenate(gradients)
+    def unit_gradients(self) -> np.ndarray:
+        """For each coordinate of a gradient, the change that has the length 1."""
+        return np.concatenate([metric.unit_gradients * root for _, metric, root, _ in self._parts])
 
     def stepped(self, z: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A step of length 1 against a `gradient` in these units, before and after the prox."""

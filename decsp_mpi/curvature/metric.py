@@ -81,12 +81,9 @@ class Metric:
         return math.sqrt(spectral_radius(self.excess.__matmul__, self.excess.diagonal(), 8))
 
     @cached_property
-    def unit_moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each coordinate of a point, and of a gradient: the change that has the length 1 in u."""
-        if not len(self.inverse):
-            return self.scale, 1 / self.scale
-        inverse, basis = np.linalg.norm(self.inverse, axis=0), np.linalg.norm(self.basis, axis=1)
-        return self.scale / inverse, 1 / (self.scale * basis)
+    def unit_gradients(self) -> np.ndarray:
+        """For each coordinate of a gradient, the change that has the length 1 in u."""
+        return 1 / (self.scale * (np.linalg.norm(self.basis, axis=1) if len(self.inverse) else 1))
 
     def prox_kernel(self, prox: ProxOperator) -> ProxKernel:
         """The prox in this metric, which its `richest_metric` must allow."""

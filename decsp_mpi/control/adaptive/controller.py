@@ -214,7 +214,7 @@ class Controller(ControlPart):
         node, memory = self._node, self.memory
         if self._is_flat(stats):
             return self._hand_over(_FLAT)
-        if self._now < limits.PATIENCE and not memory.rotating and "full" in self._metric_kinds:
+        if self._now < limits.MANY_ROUNDS and not memory.rotating and "full" in self._metric_kinds:
             return None  # Each renewal of that metric may yet divide the condition number by a hundred.
         needed = safeguard.rounds_needed(memory.records, stats.level / max(stats.size, stats.level, 1e-300))
         if needed <= limits.MANY_ROUNDS:
@@ -253,7 +253,9 @@ class Controller(ControlPart):
         node, memory, must_measure = self._node, self.memory, self.memory.checked_point is None
         change, drift = self._curvature_changes(probe, stats)
         memory.restraint = safeguard.restraint(memory.restraint, stats, change, *self._e_folds())
-        is_due = drift >= limits.TRANSFORMED or self._now >= limits.METRIC_SPACING * memory.metric_round
+        is_due = drift >= limits.TRANSFORMED or self._now >= preconditioner.next_round(
+            node, probe, memory.metric_round
+        )
         # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
         is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)
         if has_new_metric := is_due and self._renew_metrics(probe, is_stale):
@@ -315,6 +317,8 @@ class Controller(ControlPart):
         if is_new := probe.metrics != frame.metrics:
             frame.set_metrics(probe.metrics)
             self._measure(probe)
+            if not is_stale:  # A finer metric brings a new part of the error into view, and the way is long.
+                del memory.records[:-2]
             if self._now:
                 self._notify(f"round {self._now:,}: a new metric ({', '.join(self._metric_kinds)})")
         if is_new or is_stale or "full" not in self._metric_kinds:  # Weighing that one costs nothing.

@@ -28,7 +28,7 @@ MOST_NULL_STEPS = 3  # in a row. Only a search is sure to end.
 # The multipliers
 INNER_SHARE = 0.05  # of the outer gain, which the inner problem may leave ungained
 OUTER_SHARE = 0.01  # of the multipliers' squared move: criterion B of Rockafellar 1976
-MILD_PENALTY = 100.0  # Beyond it that share shrinks, or a growing penalty would magnify the errors for ever.
+MILD_PENALTY = 10.0  # Beyond it that share shrinks, or a growing penalty would magnify the errors for ever.
 SLOW_MULTIPLIERS = 0.25  # of their last residual. Above it the penalty grows (Bertsekas 1982, section 2.2.5).
 LEAST_PENALIZED = 1e4  # times the rounding. A smaller move is slow for no fault of the penalty.
 PENALTY_GROWTH, PENALTY_CUT = 3.0, 5.0  # Unlike, so that the penalty cannot cycle.

@@ -78,15 +78,12 @@ def test_a_full_metric_gets_the_time_to_become_finer(comm):
 
 
 def test_a_named_method_that_ceases_to_make_progress_is_handed_over(comm):
-    """One rank hears nothing from its neighbours for a long time."""
-
-    def is_silent(now, i, j):
-        return 10 < now < 1000 and 0 in (i, j)
-
-    problem = Problem(lambda x, y, _: (x - comm.rank + y, x - y), 2, 2)
-    result = solve(problem, "cdpsvrg", comm, link_failures=is_silent, rounds=3000)
-    print(result, result.config.get("hand_over"))
-    assert "stagnation" in result.config["hand_over"]["cause"]
+    """Its gradient has an error of its own, which no step can get below."""
+    rng = np.random.default_rng(comm.rank)
+    problem = Problem(lambda x, y, _: x - 1 - comm.rank + 1e-9 * rng.normal(size=30), 30, 0)
+    result = solve(problem, "cdpsvrg", comm, tol=1e-13, rounds=1500)
+    assert result.config["hand_over"]["cause"] == "smaller steps have not ended the stagnation"
+    assert result.summary["retreats"] == 2
 
 
 @pytest.mark.parametrize("options", [{"steps": "plain"}, {"step": 0.01}, {"local_steps": 2}], ids=str)
