@@ -159,6 +159,8 @@ def scaling_advice(node: Node) -> str:
 
 def stalled_by_rounding(node: Node) -> Stop:
     remedy = "use a larger one" + ("" if node.precision <= DOUBLE else ", or gradients in double precision")
+    if not all(block.prox.is_identity for block in node.blocks):
+        remedy += ". A prox that is computed only roughly does the same"
     message = f"rounding errors keep the run from --tol {node.settings.tol:g}: {remedy}"
     return Stop("stalled", message)
 

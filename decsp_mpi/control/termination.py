@@ -102,7 +102,9 @@ def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
     is_accurate = record.residuals.with_estimate(record.estimate).error <= math.sqrt(criteria.tol)
     if is_within(record, criteria) and is_accurate:
         return Reason.NO_SADDLE_POINT if record.is_convex_concave is False else Reason.CONVERGED
-    if course and criteria.tol and now > SETTLING[0] * course.milestone + SETTLING[1]:
+    if course and is_stuck(record, criteria):
+        if record.is_convex_concave is False:
+            return Reason.STALLED
         if course.is_blocked:
             return Reason.BLOWN_UP
         if has_settled(now, course.milestone, record.residuals.residual, criteria.precision):
@@ -116,6 +118,12 @@ def reason_to_stop(record: Record, criteria: Criteria) -> Reason | None:
 def is_within(record: Record, criteria: Criteria) -> bool:
     """Whether the cheap figures allow convergence."""
     return record.residuals.factor_left(criteria.tol) <= 1 and not _has_blown_up(record, criteria)
+
+
+def is_stuck(record: Record, criteria: Criteria) -> bool:
+    """Whether a run with milestones has long had none."""
+    now, course = record.residuals.round, record.course
+    return bool(course and criteria.tol and now > SETTLING[0] * course.milestone + SETTLING[1])
 
 
 def has_settled(now: int, milestone: int, residual: float, precision: float) -> bool:

@@ -16,9 +16,17 @@ pytestmark = pytest.mark.launches
 def test_the_bare_command_and_show(tmp_path):
     job = decsp("run", "crdpsg", ranks=4, cwd=tmp_path)
     assert job.returncode == 0
-    for word in ("synthetic", "2x2 torus", "gamma_x", "compiled"):
+    for word in ("synthetic", "2x2 torus", "step size s", "compiled"):
         assert job.stderr.count(word) == 1
-    for word in ("converged", "objective", "majority", "in all", "the paper assumes 5", "than float64"):
+    for word in (
+        "converged",
+        "objective",
+        "majority",
+        "of payload",
+        "for control",
+        "the paper assumes 5",
+        "than float64",
+    ):
         assert job.stdout.count(word) == 1
 
     (path,) = tmp_path.iterdir()

@@ -74,6 +74,12 @@ def test_reasons_that_follow_from_milestones(course, now, residual, reason):
     assert reason_to_stop(record(now, residual, course=course), CRITERIA._replace(precision=1e-8)) is reason
 
 
+def test_a_run_that_is_stuck_where_it_is_not_convex_concave_ends_early():
+    stuck = record(201, 1, course=Course())
+    assert reason_to_stop(stuck, CRITERIA) is None
+    assert reason_to_stop(stuck._replace(is_convex_concave=False), CRITERIA) is Reason.STALLED
+
+
 def test_without_a_tolerance_or_a_limit_nothing_ends_a_run():
     assert reason_to_stop(record(residual=0, disagreement=0, error=0, estimated=0), Criteria(tol=0)) is None
     assert reason_to_stop(record(now=10**6, residual=1, forecast=inf), Criteria(tol=1e-8)) is None

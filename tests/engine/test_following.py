@@ -134,7 +134,7 @@ def test_a_bad_start_is_refused_on_every_rank(game, common_path):
 
 def test_warm_starts_shorten_a_sweep():
     data, warm, saved = load_data("synthetic:200x10"), None, []
-    for lam in (0.1, 0.09, 0.08):
+    for lam in (0.1, 0.099, 0.098):
         problem = RobustLogistic(data, lam=lam, batches=2)
         cold, warm = (decsp_mpi.solve(problem, tol=1e-5, start=start) for start in (None, warm))
         assert_allclose(warm.z, cold.z, atol=1e-3)

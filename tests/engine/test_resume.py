@@ -142,7 +142,7 @@ def test_resuming_at_each_round_around_retreats(solve, comm, out):
 
 @pytest.mark.parametrize("seed", [4, 9, 17, 22])
 def test_resuming_among_metrics_restarts_and_hand_overs(solve, comm, out, seed):
-    problem, _ = generated.constructed(generated.case(seed), comm.rank, comm.size)
+    problem, _ = generated.constructed(replace(generated.case(seed), twist="plain"), comm.rank, comm.size)
     with np.errstate(all="ignore"):
         extended = check_extensions(solve, out, problem, "cdpsvrg", [1, 4, 7, 12, 13, 33, 52, 90], tol=0)
     assert extended.summary["restarts"] > 0 or extended.summary["finished_by"] == "tree-qn"

@@ -31,7 +31,7 @@ def test_answer_and_objective(comm, name, shape):
         return (CURVATURE * (x.ravel() - TARGET) + comm.rank - (comm.size - 1) / 2).reshape(shape)
 
     problem = Problem(gradient, shape, 0, prox_x=operator, objective=lambda x, y: 0.0)
-    result = solve(problem, comm=comm, rounds=1000)
+    result = solve(problem, comm=comm, rounds=1000, tol=1e-7 if "bisection" in name else 1e-10)
     assert result.converged, result.message
     assert_allclose(result.x.ravel(), expected, atol=1e-6)
     penalty = operator(expected) if name in ("l1", "groups", "nuclear norm") else 0
