@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.engine.setup import codec_facts
-from decsp_mpi.methods import built_in_method
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
+from decsp_mpi.methods.requirements import method_class
 
 SUCCESSOR = "tree-qn"
 
 
 def successor(node: Node, point: np.ndarray, is_resumed: bool) -> Method:
     """From that point. Bits and compressors were meant for gossip, so it takes its own."""
-    method = built_in_method(SUCCESSOR)
+    method = method_class(SUCCESSOR)
     settings = replace(node.settings, bits=method.default_bits, compressor=None, block=None, local_steps=1)
     operator = node.problem.make_whole_operator(node.rng)
     operator.samples = node.operator.samples

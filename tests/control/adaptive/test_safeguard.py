@@ -115,7 +115,7 @@ def test_steep_batches_take_more_and_shorter_steps():
 
 
 def test_further_local_steps_share_the_same_reach():
-    assert reach(steps(MILD, least=7)) == pytest.approx(reach(steps(MILD)))
+    assert reach(steps(MILD, RING, least=7)) == pytest.approx(reach(steps(MILD, RING)))
 
 
 def test_a_coupling_limits_momentum():

@@ -31,7 +31,7 @@ def test_the_penalty_grows_only_if_the_multipliers_are_slow_and_the_subproblem_c
 
 
 def test_a_large_penalty_asks_for_a_finer_subproblem():
-    mild, large = (ProximalTerm(np.zeros(1), np.ones(1), sigma) for sigma in (100, 1e4))
+    mild, large = (ProximalTerm(np.zeros(1), np.ones(1), sigma) for sigma in (10, 1e3))
     assert mild.is_due(np.ones(1), 0.005) and not large.is_due(np.ones(1), 0.005)
 
 
