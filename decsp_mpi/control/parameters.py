@@ -84,9 +84,7 @@ KEPT_PROMISE = 0.25  # of those. Sound runs gain about half.
 EASING = 1.4  # of the restraint at each review. It is below its growth, so that it cannot cycle.
 HARMLESS_ROUNDINGS, HARMLESS_NOISE = 1000.0, 10.0  # below which a residual swings by any factor
 PATIENCE = 200  # rounds. A new metric or a restart can set the residual back for half as many.
-LEAST_PROGRESS = (
-    0.1  # e-folds, in the second half of those rounds. Even a residual of 1 / sqrt(t) gains 0.35.
-)
+LEAST_PROGRESS = 0.1  # e-folds, in the second half of those. Even a residual of 1 / sqrt(t) gains 0.35.
 KNOWN_E_FOLDS = 10.0  # that the measured constants promise. They may be off by a few times.
 CAUTION_FOR_OPTIMISM = 3  # If an eighth of the step does not help, the iterates rotate.
 FAILURES_BEFORE_HAND_OVER = 5  # By then every remedy has been tried.

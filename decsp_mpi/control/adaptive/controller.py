@@ -250,23 +250,28 @@ class Controller(ControlPart):
 
     def _follow_curvature(self, probe: Probe, stats: Statistics) -> bool:
         """Measures it again if it has changed. Returns whether the nodes must then start afresh."""
-        node, memory, must_measure = self._node, self.memory, self.memory.checked_point is None
+        memory, is_unchecked = self.memory, self.memory.checked_point is None
         change, drift = self._curvature_changes(probe, stats)
-        memory.restraint = safeguard.restraint(memory.restraint, stats, change, *self._e_folds())
-        is_due = drift >= limits.TRANSFORMED or self._now >= preconditioner.next_round(
-            node, probe, memory.metric_round
-        )
-        # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
-        is_stale = drift >= limits.CHANGED or (self._adaptable.is_noisy and not memory.metric_round)
-        if has_new_metric := is_due and self._renew_metrics(probe, is_stale):
+        restraint = safeguard.restraint(memory.restraint, stats, change, *self._e_folds())
+        # A signature averages over all directions, so it can miss a few that have grown steep.
+        is_in_doubt, memory.restraint = is_unchecked or restraint > memory.restraint, restraint
+        if has_new_metric := self._follow_metrics(probe, drift):
             self._weigh_batches(probe)
-        elif must_measure or change >= limits.CHANGED:
+        elif is_in_doubt or change >= limits.CHANGED:
             self._measure(probe, keeps_moduli=change < limits.TRANSFORMED)
             self._weigh_batches(probe)
         if change >= limits.TRANSFORMED:
             memory.calm_round, memory.caution = self._now, 0
-        memory.rotating |= rotates(node.curvature, memory.caution)
+        memory.rotating |= rotates(self._node.curvature, memory.caution)
         return has_new_metric or change >= limits.TRANSFORMED
+
+    def _follow_metrics(self, probe: Probe, drift: float) -> bool:
+        """Whether they are new. The curvature has changed by the factor `drift` since they were made."""
+        last = self.memory.metric_round
+        if drift < limits.TRANSFORMED and self._now < preconditioner.next_round(self._node, probe, last):
+            return False
+        # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
+        return self._renew_metrics(probe, drift >= limits.CHANGED or (self._adaptable.is_noisy and not last))
 
     def _e_folds(self) -> tuple[float, float]:
         """Those gained since the last review, and those promised. Noise sets a floor, so it voids both."""
