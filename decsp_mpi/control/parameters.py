@@ -66,6 +66,7 @@ MOST_FULL_UNASKED = 600  # Beyond that, its products take longer than those of t
 METRIC_SPACING = 2.5  # times the round at which a metric was last weighed, so that few are sent
 METRIC_SHARE = 0.25  # of a run's cost, that renewing a full metric may take
 METRIC_RENEWALS = 3  # that a diagonal or low-rank metric is expected to need
+USUAL_BYTES = 0.65  # of a coordinate at 4 bits. It stands for the run's own, so no coding changes a metric.
 RANK = 8  # Wide data seldom has more eigenvalues that stand out.
 NODES_DIFFER = 3.0  # the condition number that is left in a perfect metric
 E_FOLDS = 15.0  # of the error, in a typical run
@@ -75,6 +76,8 @@ NO_CURVATURE = 1e-30  # of the largest diagonal entry. Below it lies the square 
 METRIC_SHIFT = 0.005  # of the largest eigenvalue. A byte an entry cannot tell smaller ones apart.
 # Up to these a full metric may stretch a direction that the gradient does not show. It magnifies rounding.
 FREE_ELONGATION, FREE_ELONGATION_IN_SINGLE = 100.0, 3.0
+EASED_BRAKE = 10.0  # A gradient along the direction that is held back then grows threefold, and so shows.
+LEAST_HALF = 12  # rows. For fewer, inverting by halves costs more calls than it saves.
 
 # The safeguard and the hand-over
 GROWTH = 4.0  # of the residual, since the last two reviews. Momentum and rotation make it swing by less.

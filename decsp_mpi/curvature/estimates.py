@@ -16,12 +16,18 @@ from decsp_mpi.curvature.metric import Metrics
 from decsp_mpi.kernels.interface import BatchOperator, evaluate
 from decsp_mpi.variables import Block, Blocks, Side
 
-_PRODUCTS = 8
+_PRODUCTS = 8  # of Lanczos, which then has the largest curvature to a few percent
 _CHEAP_HESSIAN = 150  # coordinates, up to which its formula costs less than that many differences
-_RANDOM_SIGNS = 12
+_RANDOM_SIGNS = 12  # They give a row's norm to about 20%, which is enough for a scale.
 _KINK = 10.0  # times the gradient: the most that it changes across kinks
 _TRUST = 10.0  # A step may be this many times the size of the point.
-_BACKTRACKS = 40
+_BACKTRACKS = 40  # At the most growth, they span 59 digits.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 30.0  # in one of them. The secant of an exponential is far too steep.
+_SECANT_SLACK = 1.2  # A step is stable up to twice the curvature that it allows for.
+_NEGLIGIBLE = 1e-9  # of the curvature that the trusted distance asks for. Less counts as none.
+_RESOLVED, _ROUNDINGS = 1e-6, 30.0  # by a difference: a share of the steepest curvature, and its sum's errors
+_SYMMETRIC_WITHIN = 0.01  # of the coupling. A skew one differs by twice its size.
+_KEPT_BY_PROJECTION = 0.1  # of a move. With less, the constraints have all but forbidden its direction.
 
 
 class Hessians(Protocol):
@@ -126,14 +132,14 @@ class Probe:
             return False
         bend_x, back = self.column(x, there / length).values()
         bends = abs(bend_x @ there / length * (bend_y @ self.patterns[y]))
-        return bool(abs(back @ self.patterns[y] - length) < 0.01 * length and length**2 > bends)
+        return bool(abs(back @ self.patterns[y] - length) < _SYMMETRIC_WITHIN * length and length**2 > bends)
 
     def feasible_secant(self, block: Block, u: np.ndarray) -> float:
         """The curvature between two points near u and -u that obey the constraints."""
         move = np.zeros(self.point.size)
         move[block.span] = self.move(block) * self.metrics[block].stretch(u)
         ahead, behind = (self._blocks.project(self.point + sign * move) for sign in (1, -1))
-        if not (length := norm(ahead - behind)) > 0.1 * norm(move):
+        if not (length := norm(ahead - behind)) > _KEPT_BY_PROJECTION * norm(move):
             return 0.0
         return float((self._F(ahead) - self._F(behind)) @ (ahead - behind)) / length**2
 
@@ -141,7 +147,7 @@ class Probe:
         """The least curvature that differences can tell from none."""
         steepest = max(self.signature()) * math.sqrt(self.point.size)
         terms = norm(self.operator_value) + steepest * norm(self.point)
-        return 1e-6 * steepest + 30 * self.precision * terms / self.move(block)
+        return _RESOLVED * steepest + _ROUNDINGS * self.precision * terms / self.move(block)
 
     def along_step(self, block: Block, mean: np.ndarray, local: float, extra: float) -> float:
         """The least curvature, from `local` up, that holds along a whole step of 1 / (curvature + extra)."""
@@ -150,7 +156,7 @@ class Probe:
         reach = _TRUST * self.sizes[block]
         pull = norm(metric.pull(self._blocks.unpinned(point, mean)[span]))
         trusted = pull / (reach or 1.0) if reach or not extra else 0.0
-        L = local if local + extra > 1e-9 * trusted else trusted
+        L = local if local + extra > _NEGLIGIBLE * trusted else trusted
         for _ in range(_BACKTRACKS if L + extra else 0):
             there = point.copy()
             there[span] -= metric.stretch(slope) / (L + extra)
@@ -160,14 +166,13 @@ class Probe:
             plain_reach = _TRUST * norm(point[span])
             excess = max(length / reach, norm(there - point) / plain_reach) if reach and plain_reach else 0
             if excess > 2:
-                growth = excess
-            elif (
-                secant := norm(metric.pull((self._F(there) - self.operator_value)[span])) / length
-            ) <= 1.2 * (L + extra):
+                L = (L + extra) * excess - extra
+                continue
+            secant = norm(metric.pull((self._F(there) - self.operator_value)[span])) / length
+            if secant <= _SECANT_SLACK * (L + extra):
                 break
-            else:
-                growth = min(max(math.sqrt(secant / (L + extra)), 1.5), 30) if math.isfinite(secant) else 30
-            L = (L + extra) * growth - extra
+            growth = math.sqrt(secant / (L + extra)) if math.isfinite(secant) else math.inf
+            L = (L + extra) * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) - extra
         return L
 
     def least_diagonal(self, block: Block, mean: np.ndarray) -> np.ndarray:

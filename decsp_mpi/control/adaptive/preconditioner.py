@@ -50,7 +50,7 @@ def next_round(node: Node, probe: Probe, last: int) -> float:
 def refresh_cost(node: Node, block: Block, kind: str) -> float:
     """In rounds, by its bytes and by its passes over the data."""
     size, degree = block.size, node.graph.mean_degree
-    message = degree * (0.65 * node.blocks.size + 8)  # at 4 bits, whatever the run's own are
+    message = degree * (limits.USUAL_BYTES * node.blocks.size + 8)
     if kind == "full":
         traffic, passes = size * size + 8 * size, 4 if node.problem.knows_hessians else size
     elif kind.startswith("rank"):
@@ -147,7 +147,7 @@ def _full_metric(
         return undoing(mean)
     free = limits.FREE_ELONGATION if node.precision <= DOUBLE else limits.FREE_ELONGATION_IN_SINGLE
     brake = mean.diagonal().mean() * was.excess / max(was.elongation, free) ** 2
-    held, eased = undoing(mean + brake), undoing(mean + brake / 10)
+    held, eased = undoing(mean + brake), undoing(mean + brake / limits.EASED_BRAKE)
     is_rounding = (
         norm(was.pull(gradient))
         < limits.CLEAR_OF_NOISE * node.precision * was.elongation * probe.sizes[block]
@@ -198,7 +198,7 @@ def _cholesky(node: Node, matrix: np.ndarray, shift: float) -> np.ndarray:
 
 def _inverse_of_lower(lower: np.ndarray) -> np.ndarray:
     """By halves, which takes a third of the time of a general inverse. SciPy's is slow to import."""
-    if (half := len(lower) // 2) < 12:
+    if (half := len(lower) // 2) < limits.LEAST_HALF:
         return np.tril(np.linalg.inv(lower))
     inverse = np.zeros(lower.shape)
     inverse[:half, :half], inverse[half:, half:] = map(
