@@ -257,7 +257,7 @@ class Evaluator(ControlPart):
             "noise": sample.variance,
         }
         if self._adaptable:
-            own["variance"], own["sampled"] = self._adaptable.compression_variance(), sample.is_sampled
+            own["sampled"] = sample.is_sampled
             own["blur"] = norm(units.of_gradient(sample.value - sample.share)) ** 2
         sums = dict(zip(own, world.reduce(list(own.values())).tolist(), strict=True))
         numbers = self._statistics(sample, sums) if world.is_root else [0.0] * (len(Statistics._fields) + 1)
@@ -285,7 +285,7 @@ class Evaluator(ControlPart):
         residual = norm(step) + uncertainty + blur
         is_blurred = blur > limits.MOST_BLUR * (residual + spread)
         is_coarse = is_blurred or residual < limits.COARSE_RESIDUAL * travelled
-        flags = sums.get("variance", 0) / m, step is not gradient, sums.get("sampled", 0) > 0
+        flags = step is not gradient, sums.get("sampled", 0) > 0
         return [residual, spread, size, forces, noise, *flags, *secants, is_coarse]
 
 

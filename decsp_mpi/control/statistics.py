@@ -19,7 +19,6 @@ class Statistics(NamedTuple):
     size: float  # of the point
     forces: float  # the root mean square of the nodes' own gradients
     noise: float  # the residual that rounding or sampling alone would leave
-    variance: float = 0.0  # of the compressor, in the last round
     is_held: float = 0.0  # 1 if a constraint or a penalty acts at the point, and else 0
     is_sampled: float = 0.0  # 1 if some node has taken only a sample of its batches
     slope: float = math.nan  # the length of the residual's change, over that of the move

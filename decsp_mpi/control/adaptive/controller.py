@@ -41,11 +41,9 @@ class _Findings(Memory):
     weight: float = 1.0
     rotating: bool = False
     batch_steepness: float = 1.0
-    variance: float = 0.0
     caution: int = 0
     restraint: float = 1.0
     promised_rate: float = 0.0  # of the present steps
-    calm_round: int = 0  # since when the curvature has held
     # The curvature's signature, when it was last measured and when the metric was made:
     signature: list[float] = field(default_factory=list)
     metric_signature: list[float] = field(default_factory=list)
@@ -83,7 +81,7 @@ class Controller(ControlPart):
     ) -> None:
         self._method, self._adaptable, self._node, self._notify = method, adaptable, method.node, notify
         self._evaluator, self._monitor, self._stopping = evaluator, monitor, stopping
-        self.memory = _Findings(0, variance=max(self._node.variance))
+        self.memory = _Findings(0)
 
     def act(self) -> Stop | None:
         memory, now = self.memory, self._now
@@ -104,10 +102,8 @@ class Controller(ControlPart):
 
     @property
     def _plan(self) -> StepInputs:
-        m = self.memory
-        return StepInputs(
-            self._node.curvature, m.weight, m.rotating, m.batch_steepness, m.variance, m.caution, m.restraint
-        )
+        m, c, variance = self.memory, self._node.curvature, max(self._node.variance)
+        return StepInputs(c, m.weight, m.rotating, m.batch_steepness, variance, m.caution, m.restraint)
 
     @property
     def _metric_kinds(self) -> list[str]:
@@ -152,7 +148,6 @@ class Controller(ControlPart):
 
     def _adapt(self, found: Observation, must_restart: bool) -> None:
         memory, was, stats = self.memory, self._plan, found.stats
-        memory.variance = max(*self._node.variance, (memory.variance + stats.variance) / 2)
         with self._probing(found.sample) as probe:
             self._follow_moduli(probe, stats)
             must_restart |= self._follow_curvature(probe, stats)
@@ -258,10 +253,8 @@ class Controller(ControlPart):
         if has_new_metric := self._follow_metrics(probe, drift):
             self._weigh_batches(probe)
         elif is_in_doubt or change >= limits.CHANGED:
-            self._measure(probe, keeps_moduli=change < limits.TRANSFORMED)
+            self._measure(probe)
             self._weigh_batches(probe)
-        if change >= limits.TRANSFORMED:
-            memory.calm_round, memory.caution = self._now, 0
         memory.rotating |= rotates(self._node.curvature, memory.caution)
         return has_new_metric or change >= limits.TRANSFORMED
 
@@ -304,11 +297,10 @@ class Controller(ControlPart):
                 moduli[side] = measurement.bounded_modulus(node, probe, side, estimate, L)
         node.curvature = replace(c, mu_x=moduli[0], mu_y=moduli[1])
 
-    def _measure(self, probe: Probe, keeps_moduli: bool = False) -> None:
-        node, memory, was = self._node, self.memory, self._node.curvature
+    def _measure(self, probe: Probe) -> None:
+        node, memory = self._node, self.memory
         found = measurement.measure(node, probe, self._evaluator.shared_mean())
-        c, memory.weight, memory.signature = found.curvature, found.weight, found.signature
-        node.curvature = replace(c, mu_x=min(was.mu_x, c.Lx), mu_y=min(was.mu_y, c.Ly)) if keeps_moduli else c
+        node.curvature, memory.weight, memory.signature = found.curvature, found.weight, found.signature
         memory.rotating = rotates(node.curvature, memory.caution)
         memory.checked_point = None if found.is_provisional else probe.point
         if found.may_bend_down and not memory.met_negative_curvature:
@@ -322,8 +314,6 @@ class Controller(ControlPart):
         if is_new := probe.metrics != frame.metrics:
             frame.set_metrics(probe.metrics)
             self._measure(probe)
-            if not is_stale:  # A finer metric brings a new part of the error into view, and the way is long.
-                del memory.records[:-2]
             if self._now:
                 self._notify(f"round {self._now:,}: a new metric ({', '.join(self._metric_kinds)})")
         if is_new or is_stale or "full" not in self._metric_kinds:  # Weighing that one costs nothing.
@@ -382,7 +372,6 @@ class Controller(ControlPart):
         momentum = node.has_one_batch and node.settings.momentum != "none"
         if not self._adaptable.is_noisy:  # Steep batches need a fresher reference point.
             least = math.ceil(node.most_batches * math.sqrt(memory.batch_steepness) / limits.ROUNDS_AN_EPOCH)
-        age = 0 if memory.checked_point is None else self._now - memory.calm_round
-        steps = auto_steps(self._plan, node.graph, age, momentum, least)
+        steps = auto_steps(self._plan, node.graph, self._now, momentum, least)
         memory.promised_rate = promised_rate(steps, node.curvature, node.graph)
         self._adaptable.set_steps(steps, self._evaluator.shared_mean if is_held else None)

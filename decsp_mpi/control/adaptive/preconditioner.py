@@ -32,10 +32,8 @@ def renew(
         condition = L / mu if c.coupling < 1 or was.kind != "none" else 1.0
         if (kind := chosen_kind(node, probe, block, condition, rounds)) == "none":
             continue
-        if kind == "full":  # It gets finer with each renewal.
-            may_gain = rounds(condition) - rounds(max(L, 1)) > 2 * refresh_cost(node, block, kind) + rounds(1)
-        else:  # A diagonal that was made at a far start may have been too cautious.
-            may_gain = kind == "diagonal" and rounds(condition) > limits.MANY_ROUNDS
+        saved = rounds(condition) - rounds(max(L, 1))  # by a finer metric, which only a full one can be
+        may_gain = kind == "full" and saved > 2 * refresh_cost(node, block, kind) + rounds(1)
         if kind != was.kind or is_stale or may_gain:
             metric = refreshed(node, probe, block, kind, mean())
             probe.set_metrics({block: was if node.world.any(not metric.is_usable) else metric})

@@ -39,7 +39,7 @@ def rotates(c: Curvature, caution: int) -> bool:
 
 
 def auto_steps(plan: StepInputs, graph: Graph, age: int, momentum: bool, least_local_steps: int = 1) -> Steps:
-    """`age` counts the rounds since the curvature last changed. `momentum` needs exact gradients.
+    """`age` counts the rounds so far. `momentum` needs exact gradients.
 
     A round should move by `reach` / L. Beyond 1, that takes momentum or local steps. Below 1, agreement is
     the slow part, and a shorter move speeds it up.

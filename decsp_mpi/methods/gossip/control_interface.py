@@ -57,6 +57,3 @@ class Adaptable(Steerable, Protocol):
 
     def last_change(self) -> np.ndarray:
         """What the last message was to carry, in the metric's coordinates."""
-
-    def compression_variance(self) -> float:
-        """|Q(v) - v|^2 / |v|^2 in the last message."""

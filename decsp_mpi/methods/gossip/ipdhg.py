@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.compression.variance import relative_error
 from decsp_mpi.kernels.interface import Oracle
 from decsp_mpi.methods import parameters
 from decsp_mpi.methods.base import Method
@@ -121,10 +120,6 @@ class Ipdhg(Method):
         self.coordinates.restart(point, mean, multiplier, self.current_steps().s)
         if self.edges:
             self.edges.forget()
-
-    def compression_variance(self) -> float:
-        change, sent = self._last_message()
-        return relative_error(sent, change) if change.any() else 0.0
 
     def last_change(self) -> np.ndarray:
         return self._last_message()[0]
