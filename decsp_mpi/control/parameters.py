@@ -97,6 +97,7 @@ USUAL_TOL = 1e-10  # the default of the exact methods
 ROUNDS_FOR_A_FORECAST = 32  # Before, the metric and the moduli are still being found.
 ASYMMETRY = 0.01  # of a typical product with the Jacobian. Central differences err by far less.
 REPEATED_WITHIN = 0.02  # of an asymmetry, by a shorter difference. An error would change severalfold.
+SHORTER_DIFFERENCES = 0.3, 0.1  # Noise repeats itself once in a few dozen tries, but hardly twice.
 
 # The rule `plain`. Released runs fix these, since they decide its iterates.
 LEAST_MODULUS = 1e-7  # of the curvature, where no positive one is found. It keeps the steps finite.

@@ -28,13 +28,14 @@ def is_possible(node: Node, point: np.ndarray, met_negative_curvature: bool) -> 
 def is_gradient(node: Node, point: np.ndarray) -> bool:
     """Whether the mean Jacobian of (grad_x, grad_y) may be symmetric: u.J v = v.J u for random u and v.
 
-    An asymmetry counts only if a shorter difference finds the same, since a kink would not.
+    An asymmetry counts only if shorter differences find the same, since a kink or noise would not.
     """
     probe = node.probe(point, whole=True)
     found = _asymmetries(node, probe, 1.0)
     is_large = np.abs(found) > limits.ASYMMETRY
-    if is_large.any():
-        is_large &= np.abs(_asymmetries(node, probe, 0.3) / found - 1) < limits.REPEATED_WITHIN
+    for share in limits.SHORTER_DIFFERENCES:
+        if is_large.any():
+            is_large &= np.abs(_asymmetries(node, probe, share) / found - 1) < limits.REPEATED_WITHIN
     node.probe_samples += probe.operator.samples
     return not is_large.any()
 

@@ -84,6 +84,7 @@ def test_a_named_method_that_ceases_to_make_progress_is_handed_over(comm):
     result = solve(problem, "cdpsvrg", comm, tol=1e-13, rounds=1500)
     assert result.config["hand_over"]["cause"] == "smaller steps have not ended the stagnation"
     assert result.summary["retreats"] == 2
+    assert result.summary["handed_over_at"] >= 400  # The smaller steps got as long a trial as the first.
 
 
 @pytest.mark.parametrize("options", [{"steps": "plain"}, {"step": 0.01}, {"local_steps": 2}], ids=str)
