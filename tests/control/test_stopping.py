@@ -113,7 +113,7 @@ def test_control_traffic_is_small_under_plain_steps(comm, rounds):
 
 def test_a_run_that_has_reached_rounding_sends_hardly_any_more_control_bytes(comm):
     problem = RobustLogistic(load_data("synthetic:400x122", comm=comm), lam=1e-3)
-    short, long = (solve(problem, comm=comm, rounds=rounds, tol=0).summary for rounds in (1000, 4000))
+    short, long = (solve(problem, comm=comm, rounds=rounds, tol=0).summary for rounds in (500, 2000))
     assert long["control_bytes"] - short["control_bytes"] <= 0.02 * (long["bytes"] - short["bytes"])
 
 

@@ -253,7 +253,7 @@ class Controller(ControlPart):
         if has_new_metric := self._follow_metrics(probe, drift):
             self._weigh_batches(probe)
         elif is_in_doubt or change >= limits.CHANGED:
-            self._measure(probe)
+            self._measure(probe, keeps_moduli=change < limits.TRANSFORMED)
             self._weigh_batches(probe)
         memory.rotating |= rotates(self._node.curvature, memory.caution)
         return has_new_metric or change >= limits.TRANSFORMED
@@ -297,10 +297,12 @@ class Controller(ControlPart):
                 moduli[side] = measurement.bounded_modulus(node, probe, side, estimate, L)
         node.curvature = replace(c, mu_x=moduli[0], mu_y=moduli[1])
 
-    def _measure(self, probe: Probe) -> None:
-        node, memory = self._node, self.memory
+    def _measure(self, probe: Probe, keeps_moduli: bool = False) -> None:
+        """The moves have told more about the moduli than a probe can, unless the curvature is another."""
+        node, memory, was = self._node, self.memory, self._node.curvature
         found = measurement.measure(node, probe, self._evaluator.shared_mean())
-        node.curvature, memory.weight, memory.signature = found.curvature, found.weight, found.signature
+        c, memory.weight, memory.signature = found.curvature, found.weight, found.signature
+        node.curvature = replace(c, mu_x=min(was.mu_x, c.Lx), mu_y=min(was.mu_y, c.Ly)) if keeps_moduli else c
         memory.rotating = rotates(node.curvature, memory.caution)
         memory.checked_point = None if found.is_provisional else probe.point
         if found.may_bend_down and not memory.met_negative_curvature:
