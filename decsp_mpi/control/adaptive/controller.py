@@ -56,7 +56,7 @@ class _Findings(Memory):
     restart_round: int = 0
     restart_level: float = 0.0
     restart_scale: float = 0.0
-    failures: int = 0  # since the best point was found
+    failures: int = 0
     retreats: int = 0
     restarts: int = 0
     met_negative_curvature: bool = False
@@ -167,7 +167,6 @@ class Controller(ControlPart):
         best = memory.records[-1][1] if memory.records else math.inf
         if level <= best:
             memory.best_point = found.sample.point
-            memory.failures *= level > best / 2 or best == math.inf
         memory.records.append([self._now, min(level, best)])
 
     def _retreat(self, trouble: Trouble) -> Stop | None:

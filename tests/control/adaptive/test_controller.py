@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from decsp_mpi import Problem, RobustLogistic, load_data, solve
+from decsp_mpi import AucMaximization, Problem, RobustLogistic, load_data, local_data, solve
 from decsp_mpi.prox import Box
 
 pytestmark = pytest.mark.mpi
@@ -63,6 +63,15 @@ def test_a_few_steep_directions_get_a_metric_of_low_rank(comm):
     target, steep = targets(comm, 1000), np.linalg.qr(np.random.default_rng(0).normal(size=(1000, 4)))[0]
     x = answer(Problem(lambda x, y, _: x - target + steep @ (1e4 * x @ steep), 1000, 0), comm, rounds=400)
     assert_allclose(x + steep @ (1e4 * x @ steep), mean(comm, target), atol=1e-5)
+
+
+def test_a_noisy_method_refines_its_first_metric(comm):
+    """Rare categories make directions so flat that the noise hides them."""
+    rng, shares = np.random.default_rng([2, comm.rank]), np.geomspace(1, 0.02, 8)
+    features = np.eye(8)[rng.choice(8, (1000, 14), p=shares / shares.sum())].reshape(1000, -1)
+    scores = (features - features.mean(0)) @ np.random.default_rng(2).normal(size=112)
+    data = local_data(features, scores + 2 * rng.normal(size=1000) > 1, comm=comm)
+    assert solve(AucMaximization(data), "crdpsg", comm, rounds=2000).converged
 
 
 def test_the_moduli_are_learned_from_the_moves(comm):

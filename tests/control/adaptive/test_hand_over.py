@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from decsp_mpi import AucMaximization, Problem, QuadraticGame, RobustLogistic, load_data, load_result, solve
+from decsp_mpi import (
+    AucMaximization,
+    Constants,
+    Problem,
+    QuadraticGame,
+    RobustLogistic,
+    load_data,
+    load_result,
+    local_data,
+    solve,
+)
 from decsp_mpi.cli.show import summary
 from decsp_mpi.figures.grouping import curves_from
 from decsp_mpi.prox import Box, Simplex
@@ -85,6 +95,33 @@ def test_a_named_method_that_ceases_to_make_progress_is_handed_over(comm):
     assert result.config["hand_over"]["cause"] == "smaller steps have not ended the stagnation"
     assert result.summary["retreats"] == 2
     assert result.summary["handed_over_at"] >= 400  # The smaller steps got as long a trial as the first.
+
+
+def test_a_problem_known_to_be_strongly_convex_stalls_at_the_errors_of_its_gradient(comm):
+    rng, known = np.random.default_rng(comm.rank), Constants(Lxx=1, Lyy=1, Lxy=0, Lyx=0, mu_x=1, mu_y=1)
+    problem = Problem(lambda x, y, _: x - 1 - comm.rank + 1e-11 * rng.normal(size=30), 30, 0, constants=known)
+    result = solve(problem, "cdpsvrg", comm, tol=1e-14, rounds=1500)
+    assert result.stop_reason == "stalled" and "rounding errors" in result.message
+    assert (result.summary["retreats"], result.summary["handed_over_at"]) == (0, None)
+
+
+def test_a_run_that_is_as_slow_as_its_known_modulus_implies_has_not_stagnated(comm):
+    rng = np.random.default_rng(comm.rank)
+    features = (5 + rng.normal(size=(50, 8))) * np.geomspace(1, 1000, 8)
+    data = local_data(features, rng.normal(size=50) + features[:, 0] > 5, comm=comm)
+    problem = RobustLogistic(data, lam=0.01, batches=1, radius_y=0)
+    summary = solve(problem, "cdpsvrg", comm, metric="none", rounds=1500).summary
+    assert (summary["rounds"], summary["retreats"]) == (1500, 0)
+
+
+def test_an_error_that_the_steps_are_too_short_to_mend_is_handed_over(comm):
+    weights = np.array([1, 1, 1, 1e-14])
+    problem = Problem(
+        lambda x, y, _: weights * (x - 1), 4, 0, prox_x=lambda v, step: v.clip(0), x0=[1, 1, 1, 3]
+    )
+    result = solve(problem, "cdpsvrg", comm)
+    assert result.converged and "as small as rounding" in result.config["hand_over"]["cause"]
+    assert_allclose(result.x, 1, atol=1e-5)  # the square root of the tolerance
 
 
 @pytest.mark.parametrize("options", [{"steps": "plain"}, {"step": 0.01}, {"local_steps": 2}], ids=str)
