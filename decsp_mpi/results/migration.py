@@ -28,10 +28,10 @@ def with_hops(trace: Mapping[str, Any]) -> dict[str, Any]:
 
 def _begin_auto_anew(state: State) -> None:
     """Format 2 had another controller. This one starts from the nodes' points, and measures all anew."""
-    control, measured = state["control"], state["measured"]
+    control = state["control"]
     for name in ("steering", "curvatures", "runaway"):
         del control[name]
-    control["controller"] = {"next_round": 0, "variance": max(measured["variance"])}
+    control["controller"] = {"next_round": 0}
     del state["method"]["whole_passes"]
 
 

@@ -58,9 +58,9 @@ def test_format_2_opens_and_resumes_to_the_answer(name, tmp_path):
     assert saved.summary["total_bytes"] == saved.trace["bytes"][-1] + saved.trace["control_bytes"][-1]
 
     common = ["run", "cdpsvrg", *OPTIONS, "--rounds", 10_000]
-    decsp(*common, "--out", old, "--resume")
+    resumed = decsp(*common, "--out", old, "--resume")
     decsp(*common, "--out", tmp_path / "unbroken.h5")
-    assert load_result(old).converged
+    assert load_result(old).converged, resumed.stderr
     np.testing.assert_allclose(load_result(old).x, load_result(tmp_path / "unbroken.h5").x, atol=1e-6)
 
 
