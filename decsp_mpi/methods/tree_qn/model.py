@@ -46,6 +46,14 @@ class Model:
         move = target - x
         return Step(target, move, image, self._inner(move, image))
 
+    def unresolved_gain(self, x: np.ndarray) -> float:
+        """Of a gradient whose proximal step is as long as x. Times the squared precision, a step misses it.
+
+        It exceeds x.D x if the prox takes one step for all coordinates, which must suit the steepest.
+        """
+        steps, _ = self._block.prox.diagonal_kernel(1 / self.diagonal)
+        return self._inner(x / steps, x / steps / self.diagonal)
+
     def learn(self, move: np.ndarray, change: np.ndarray, predicted: np.ndarray, noise: float) -> None:
         """From the gradient's `change` over a move, unless B `predicted` it to within twice the noise."""
         self._matrix.learn(move, change, predicted, 4 * noise, limits.LEAST_CURVATURE)

@@ -124,7 +124,7 @@ class Solver:
             if self._inner_goes_on(least_gain + rounding):
                 outer.stay_at(outer.point)
             elif (self._steps > 1 and self._term.is_due(inner.point, outer.gain)) or outer.gain <= rounding:
-                self._update_multipliers(inner, operator[inner.block.span], noise, rounding)
+                self._update_multipliers(inner, operator[inner.block.span], noise)
             else:
                 inner.stay_at(inner.trial)
         return True
@@ -142,11 +142,10 @@ class Solver:
             self._inner.stay_at(self._maximizer)
         return is_accepted
 
-    def _update_multipliers(
-        self, inner: Descent, gradient: np.ndarray, noise: float, rounding: float
-    ) -> None:
+    def _update_multipliers(self, inner: Descent, gradient: np.ndarray, noise: float) -> None:
         """x stays, so the gradient in y still holds, and the next inner step needs no round."""
         weights = self._term.weights
+        rounding = self._rounding * sum(one.model.unresolved_gain(one.trial) for one in self._descents)
         if (factor := self._term.update(inner.point, self._rounds, rounding)) != 1:
             inner.model.replace_term(weights, self._term.weights)
             if self._scaling.is_linear:  # Then all of phi's curvature is the penalty's.

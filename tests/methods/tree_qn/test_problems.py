@@ -31,6 +31,12 @@ def test_generated_problems(comm, seed):
     assert not generated.fault(*outcome)
 
 
+def test_the_penalty_does_not_magnify_what_a_step_on_a_simplex_cannot_resolve(comm):
+    """This game's unused strategies come to look steep, and a simplex takes one step for all."""
+    _, error, _ = generated.solve_case(generated.case(105), comm, method="tree-qn", rounds=250, tol=0)
+    assert error < 1e-6
+
+
 def test_a_matrix_game(solve, comm, rng, backend):
     A = rng.normal(size=(6, 8))
     mine = own(comm, rng, A)
