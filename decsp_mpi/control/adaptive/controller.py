@@ -149,8 +149,8 @@ class Controller(ControlPart):
     def _adapt(self, found: Observation, must_restart: bool) -> None:
         memory, was, stats = self.memory, self._plan, found.stats
         with self._probing(found.sample) as probe:
-            self._follow_moduli(probe, stats)
-            must_restart |= self._follow_curvature(probe, stats)
+            has_flattened = self._follow_moduli(probe, stats)
+            must_restart |= self._follow_curvature(probe, stats, has_flattened)
         # D keeps the rounding errors of the largest gradients that it has seen.
         must_restart |= stats.size + stats.forces < limits.SHRUNK * memory.restart_scale
         if must_restart or memory.rotating != was.rotating:
@@ -242,10 +242,10 @@ class Controller(ControlPart):
         yield (probe := self._node.probe(sample.point, sample.value, self._adaptable.coordinates.metrics))
         self._node.probe_samples += probe.operator.samples
 
-    def _follow_curvature(self, probe: Probe, stats: Statistics) -> bool:
+    def _follow_curvature(self, probe: Probe, stats: Statistics, has_flattened: bool) -> bool:
         """Measures it again if it has changed. Returns whether the nodes must then start afresh."""
         memory, is_unchecked = self.memory, self.memory.checked_point is None
-        change, drift = self._curvature_changes(probe, stats)
+        change, drift = self._curvature_changes(probe, stats, has_flattened)
         restraint = safeguard.restraint(memory.restraint, stats, change, *self._e_folds())
         # A signature averages over all directions, so it can miss a few that have grown steep.
         is_in_doubt, memory.restraint = is_unchecked or restraint > memory.restraint, restraint
@@ -272,10 +272,13 @@ class Controller(ControlPart):
             return 0.0, 0.0
         return math.log(earlier / level), (self._now - then) * self.memory.promised_rate
 
-    def _curvature_changes(self, probe: Probe, stats: Statistics) -> tuple[float, float]:
-        """The factors since it was measured, and since the metric was made. Only a far move costs a look."""
+    def _curvature_changes(self, probe: Probe, stats: Statistics, has_flattened: bool) -> tuple[float, float]:
+        """The factors since it was measured, and since the metric was made.
+
+        A look costs gradients, so it takes a far move, or a short one along which the function has flattened.
+        """
         node, memory = self._node, self.memory
-        if memory.checked_point is not None:
+        if memory.checked_point is not None and not has_flattened:
             moved = norm(self._evaluator.units.of_point(probe.point - memory.checked_point))
             if not node.world.any(moved > limits.FAR_MOVE * stats.size):
                 return 1.0, 1.0
@@ -283,8 +286,11 @@ class Controller(ControlPart):
         memory.checked_point = probe.point
         return change(memory.signature), change(memory.metric_signature)
 
-    def _follow_moduli(self, probe: Probe, stats: Statistics) -> None:
-        """The run's moves come to lie along its slowest directions, where the secants are the moduli."""
+    def _follow_moduli(self, probe: Probe, stats: Statistics) -> bool:
+        """The run's moves come to lie along its slowest directions, where the secants are the moduli.
+
+        Returns whether one has fallen.
+        """
         node, c = self._node, self._node.curvature
         moduli = [c.mu_x, c.mu_y]
         for side, (secant, unit) in enumerate(
@@ -295,6 +301,7 @@ class Controller(ControlPart):
                 estimate = min(found, max(math.sqrt(found * moduli[side]), found / limits.SECANT_EXCESS))
                 moduli[side] = measurement.bounded_modulus(node, probe, side, estimate, L)
         node.curvature = replace(c, mu_x=moduli[0], mu_y=moduli[1])
+        return c.mu_x > limits.CHANGED * moduli[0] or c.mu_y > limits.CHANGED * moduli[1]
 
     def _measure(self, probe: Probe, keeps_moduli: bool = False) -> None:
         """The moves have told more about the moduli than a probe can, unless the curvature is another."""

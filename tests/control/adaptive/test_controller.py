@@ -52,11 +52,11 @@ def test_without_a_metric_the_nodes_start_afresh_when_the_curvature_has_been_tra
     assert_allclose(answer(problem, comm, 130, metric="none"), np.log(mean(comm, pull) / weights), atol=1e-6)
 
 
-@pytest.mark.parametrize(("size", "rounds"), [(10, 1000), (1000, 1500)])
-def test_a_minimum_without_curvature(comm, size, rounds):
-    """A cheap full metric must keep up, and the multipliers must forget the errors of large gradients."""
+@pytest.mark.parametrize("size", [10, 1000])
+def test_a_minimum_without_curvature(comm, size):
+    """The steps must follow it over short moves, and the multipliers forget the errors of large gradients."""
     problem = Problem(lambda x, y, _: (x - 1) ** 5, size, 0)
-    assert_allclose((answer(problem, comm, rounds, tol=1e-8) - 1) ** 5, 0, atol=1e-18)
+    assert_allclose((answer(problem, comm, rounds=300, tol=1e-8) - 1) ** 5, 0, atol=1e-18)
 
 
 def test_a_few_steep_directions_get_a_metric_of_low_rank(comm):
