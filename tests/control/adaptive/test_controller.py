@@ -54,9 +54,16 @@ def test_without_a_metric_the_nodes_start_afresh_when_the_curvature_has_been_tra
 
 @pytest.mark.parametrize("size", [10, 1000])
 def test_a_minimum_without_curvature(comm, size):
-    """The steps must follow it over short moves, and the multipliers forget the errors of large gradients."""
+    """It flattens a millionfold over moves that are short beside the point."""
     problem = Problem(lambda x, y, _: (x - 1) ** 5, size, 0)
     assert_allclose((answer(problem, comm, rounds=300, tol=1e-8) - 1) ** 5, 0, atol=1e-18)
+
+
+def test_the_multipliers_forget_the_rounding_of_large_gradients(comm):
+    weights, target = 1 + np.random.default_rng(comm.rank).random(10), targets(comm, 10)
+    problem = Problem(lambda x, y, _: weights * (x - target), 10, 0, x0=1e10)
+    expected = mean(comm, weights * target) / mean(comm, weights)
+    assert_allclose(answer(problem, comm, rounds=150), expected, atol=1e-8)
 
 
 def test_a_few_steep_directions_get_a_metric_of_low_rank(comm):
