@@ -64,7 +64,6 @@ RESTART_GAIN, RESTART_SHARE = 0.2, 0.36  # of the residual, and of all rounds (A
 MOST_FULL = 4096  # coordinates, for `--metric full`. Its matrices then take half a gigabyte.
 MOST_FULL_UNASKED = 600  # Beyond that, its products take longer than those of typical batches.
 METRIC_SPACING = 2.5  # times the round at which a metric was last weighed, so that few are sent
-METRIC_SHARE = 0.25  # of a run's cost, that renewing a full metric may take
 METRIC_RENEWALS = 3  # that a diagonal or low-rank metric is expected to need
 USUAL_BYTES = 0.65  # of a coordinate at 4 bits. It stands for the run's own, so no coding changes a metric.
 RANK = 8  # Wide data seldom has more eigenvalues that stand out.

@@ -260,7 +260,7 @@ class Controller(ControlPart):
     def _follow_metrics(self, probe: Probe, drift: float) -> bool:
         """Whether they are new. The curvature has changed by the factor `drift` since they were made."""
         last = self.memory.metric_round
-        if drift < limits.TRANSFORMED and self._now < preconditioner.next_round(self._node, probe, last):
+        if drift < limits.TRANSFORMED and self._now < limits.METRIC_SPACING * last:
             return False
         # Noise hides the slow directions that a first metric leaves, so that is refined unasked.
         return self._renew_metrics(probe, drift >= limits.CHANGED or (self._adaptable.is_noisy and not last))

@@ -39,12 +39,6 @@ def renew(
             probe.set_metrics({block: was if node.world.any(not metric.is_usable) else metric})
 
 
-def next_round(node: Node, probe: Probe, last: int) -> float:
-    """At which a renewal is weighed again. A full metric that is cheap need not wait so long."""
-    cost = sum(refresh_cost(node, block, "full") for block, T in probe.metrics.items() if T.kind == "full")
-    return min(limits.METRIC_SPACING * last, last + (cost / limits.METRIC_SHARE or math.inf))
-
-
 def refresh_cost(node: Node, block: Block, kind: str) -> float:
     """In rounds, by its bytes and by its passes over the data."""
     size, degree = block.size, node.graph.mean_degree
