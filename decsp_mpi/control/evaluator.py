@@ -259,10 +259,21 @@ class Evaluator(ControlPart):
         if self._adaptable:
             own["sampled"] = sample.is_sampled
             own["blur"] = norm(units.of_gradient(sample.value - sample.share)) ** 2
+            own |= self._unsent_along_move(sample)
         sums = dict(zip(own, world.reduce(list(own.values())).tolist(), strict=True))
         numbers = self._statistics(sample, sums) if world.is_root else [0.0] * (len(Statistics._fields) + 1)
         *stats, is_coarse = world.broadcast(np.array(numbers)).tolist()
         return Observation(sample, Statistics(*stats), sums), bool(is_coarse)
+
+    def _unsent_along_move(self, sample: Sample) -> dict[str, float]:
+        """For each block, the move since the anchor times the part of this node's change that did not travel.
+
+        Along a slow direction the gradient changes by less than a quantized sum resolves.
+        """
+        if (anchor := self.anchor) is None or anchor.point is sample.point:
+            return {}
+        move, unsent = sample.point - anchor.point, sample.value - sample.share - anchor.value + anchor.share
+        return {f"unsent_{one.name}": unsent[one.span] @ move[one.span] for one in self._node.blocks.nonempty}
 
     def _statistics(self, sample: Sample, sums: dict[str, float]) -> list[float]:
         units, anchor, m = self.units, self.anchor, self._world.size
@@ -279,7 +290,8 @@ class Evaluator(ControlPart):
             unsure = noise + 2 * math.sqrt(anchor.variance / m)  # The root's sample stands for all.
             if norm(move) > limits.CLEAR_OF_NOISE * unsure:
                 change, turn = step - units.residual(anchor.point, earlier), gradient - earlier
-                secants = _secants(move, change, units.spans)
+                unsent = [sums.get(f"unsent_{block.name}", 0.0) / m for block in self._node.blocks]
+                secants = _secants(move, change, units.spans, unsent)
                 is_clear = norm(turn) > limits.CLEAR_OF_NOISE * (unsure + blur)
                 secants.append(turn @ move / (norm(turn) * norm(move)) if is_clear else math.nan)
         residual = norm(step) + uncertainty + blur
@@ -289,10 +301,11 @@ class Evaluator(ControlPart):
         return [residual, spread, size, forces, noise, *flags, *secants, is_coarse]
 
 
-def _secants(move: np.ndarray, change: np.ndarray, spans: list[slice]) -> list[float]:
+def _secants(move: np.ndarray, change: np.ndarray, spans: list[slice], unsent: list[float]) -> list[float]:
     """The slope of the residual's `change`, and its curvatures along the move in x and in y.
 
     The coupling can push either of those below the true modulus, but it cancels in their weighted mean.
     """
-    whole, *parts = (change[span] @ move[span] / (move[span] @ move[span]) for span in (slice(None), *spans))
-    return [norm(change) / norm(move), *np.fmax(parts, whole)]
+    products = np.add([change[span] @ move[span] for span in spans], unsent)
+    squares = np.array([move[span] @ move[span] for span in spans])
+    return [norm(change) / norm(move), *np.fmax(products / squares, products.sum() / squares.sum())]

@@ -41,6 +41,7 @@ class _Findings(Memory):
     weight: float = 1.0
     rotating: bool = False
     batch_steepness: float = 1.0
+    batch_shares: np.ndarray | None = None  # of this node's curvature, the largest that each has had
     caution: int = 0
     restraint: float = 1.0
     promised_rate: float = 0.0  # of the present steps
@@ -331,8 +332,12 @@ class Controller(ControlPart):
         return is_new
 
     def _weigh_batches(self, probe: Probe) -> None:
-        if not self._node.has_one_batch:
-            self.memory.batch_steepness = measurement.weigh_batches(self._node, probe, self._plan)
+        node, memory = self._node, self.memory
+        if node.has_one_batch:
+            return
+        if memory.batch_shares is None:
+            memory.batch_shares = np.zeros(node.problem.batches)
+        memory.batch_steepness = measurement.weigh_batches(node, probe, self._plan, memory.batch_shares)
 
     # Applying what has been decided
 

@@ -74,9 +74,11 @@ def change(now: list[float], then: list[float], weight: float) -> float:
     return factor
 
 
-def weigh_batches(node: Node, probe: Probe, plan: StepInputs) -> float:
+def weigh_batches(node: Node, probe: Probe, plan: StepInputs, shares: np.ndarray) -> float:
     """Sets the node's probabilities. Returns how much steeper than a whole node a drawn batch may be.
 
+    A batch that has been steep can be so again a short move away, and a rare draw would then magnify its
+    gradient. So `shares` keeps each batch's largest share of the curvature, and the draws follow those.
     Batches whose couplings differ turn the iterate at random, which takes a shorter step than descent does.
     """
     steepness, problem, (unit_x, unit_y) = 1.0, node.problem, plan.units
@@ -88,9 +90,9 @@ def weigh_batches(node: Node, probe: Probe, plan: StepInputs) -> float:
         elif node.sample_size:
             steepness = each.max() / (problem.batches * node.probabilities.min())
         else:
-            node.probabilities = problem.batch_probabilities(
-                each if node.settings.sampling == "lipschitz" else None
-            )
+            if node.settings.sampling == "lipschitz":
+                np.maximum(shares, each / (each.sum() or 1), out=shares)
+                node.probabilities = problem.batch_probabilities(shares)
             steepness = (each / (problem.batches * node.probabilities)).max()
     return max(float(node.world.max(steepness)), 1.0)
 

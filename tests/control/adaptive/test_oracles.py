@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 from decsp_mpi import Problem, RobustLogistic, load_data, solve
+from decsp_mpi.control.evaluator import Evaluator
 
 pytestmark = pytest.mark.mpi
 
@@ -50,6 +51,19 @@ def test_steep_batches_are_drawn_more_often(comm):
     weighted, uniform = (solve(problem, "cdpsvrg", comm, **more) for more in ({}, {"sampling": "uniform"}))
     assert weighted.converged and uniform.converged
     assert weighted.summary["gradients"] < uniform.summary["gradients"] / 1.5
+
+
+def test_a_batch_that_has_been_steep_is_still_drawn_often(comm):
+    """Its squared hinge is idle at the answer, so the curvature there would ask for one draw in 20."""
+    target, visited = 3 + np.random.default_rng(comm.rank).random((20, 5)), []
+
+    def gradient(x, y, batch):
+        visited.append(batch)
+        return x - target[batch] + (batch == 0) * 1000 * np.minimum(x - 1, 0)
+
+    result = solve(Problem(gradient, 5, 0, batches=20), "cdpsvrg", comm, rounds=300, tol=0)
+    assert_allclose(result.x, comm.allreduce(target.mean(axis=0)) / comm.size)
+    assert np.mean(np.equal(visited[-500:], 0)) > 0.15
 
 
 def test_local_steps_keep_the_reference_point_fresh(comm):
@@ -103,6 +117,25 @@ def test_a_quantized_reading_states_the_true_residual(comm):
         error = np.linalg.norm(result.x - target.mean(axis=0)) / np.linalg.norm(result.x)
         level = error + result.summary["disagreement"]
         assert error - 0.1 * level <= result.summary["residual"] <= error + 0.5 * level
+
+
+def test_a_quantized_reading_states_the_true_curvature_along_a_move(comm, monkeypatch):
+    """The steep coordinates set the resolution, while the flat ones make the move."""
+    curvatures, pull = np.geomspace(1e-4, 1, 500), np.random.default_rng(comm.rank).normal(size=500)
+    review, stated, true = Evaluator.review, [], []
+
+    def watched(evaluator, *arguments, **options):
+        found = review(evaluator, *arguments, **options)
+        if np.isfinite(found.stats.secant_x):
+            squares = (found.sample.point - evaluator.anchor.point) ** 2
+            stated.append(found.stats.secant_x * evaluator.units.curvatures[0])
+            true.append(np.average(curvatures, weights=squares))
+        return found
+
+    monkeypatch.setattr(Evaluator, "review", watched)
+    solve(Problem(lambda x, y, _: curvatures * x - pull, 500, 0), "cdpsvrg", comm, rounds=60, metric="none")
+    assert len(stated) >= 3
+    assert_allclose(stated, true, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["stream", "many batches"])

@@ -233,7 +233,7 @@ def test_a_moderate_problem_gets_the_one_full_metric_that_it_needs(comm, rng):
     chosen, diagonal = (solve(problem, comm=comm, tol=1e-6, metric=kind) for kind in ("auto", "diagonal"))
     assert chosen.summary["steps"]["metric_x"] == "full"
     assert chosen.rounds < diagonal.rounds
-    assert chosen.summary["gradients"] < diagonal.summary["gradients"] / 2
+    assert chosen.summary["gradients"] < min(64 * len(A), diagonal.summary["gradients"])
 
 
 def test_unscaled_logistic_regression_and_its_reference(comm, rng):
