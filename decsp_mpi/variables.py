@@ -1,7 +1,7 @@
 """A problem's variables: the blocks of the flat vector z that a run uses, and the shapes that the user sees.
 
 The vector holds a dict's entries in the order of their sorted names, so that the order in which a rank wrote
-them cannot matter, and each array row by row.
+them cannot matter, and each array row by row. Shared and private entries lie among each other in that order.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Dim = Union[int, Sequence[int], Mapping[str, "Dim"]]  # noqa: UP007 (`|` cannot take the name in quotes)
 Variable = Any  # an array, or a dict of variables
+Private = bool | list[str]  # whether all of a variable is private, or else which of its keys are
 
 MOST_ENTRIES = 2**31 - 1  # in x, and in y
 
@@ -40,6 +41,39 @@ class Side(IntEnum):
     Y = 1
 
 
+class Ownership:
+    """The indices of a vector's `shared` entries, and of the `private` ones, which belong to this node.
+
+    `has_private` is the same on all nodes, even on one that has no such entry.
+    """
+
+    def __init__(self, mask: np.ndarray | None = None) -> None:
+        self.mask, self.has_private = mask, mask is not None
+        self.shared: Any = slice(None) if mask is None else np.flatnonzero(~mask)
+        self.private: Any = slice(0) if mask is None else np.flatnonzero(mask)
+
+    @classmethod
+    def of_all(cls, parts: Sequence[Ownership], sizes: Sequence[int]) -> Ownership:
+        """Of vectors of those sizes, one after another."""
+        if not any(part.has_private for part in parts):
+            return cls()
+        return cls(np.concatenate(list(map(Ownership.full_mask, parts, sizes))))
+
+    def full_mask(self, size: int) -> np.ndarray:
+        return np.zeros(size, bool) if self.mask is None else self.mask
+
+    def with_shared(self, vector: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        """The private entries of `vector`, among these `shared` ones."""
+        return self.joined(shared, vector[self.private])
+
+    def joined(self, shared: np.ndarray, private: np.ndarray | float) -> np.ndarray:
+        if self.mask is None:
+            return shared
+        vector = np.empty(self.mask.size)
+        vector[self.shared], vector[self.private] = shared, private
+        return vector
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Entries of z that lie on one side and have one prox."""
@@ -49,6 +83,7 @@ class Block:
     shape: Shape
     prox: ProxOperator
     start: np.ndarray | None
+    ownership: Ownership
 
     @property
     def name(self) -> str:
@@ -62,6 +97,15 @@ class Block:
     @property
     def size(self) -> int:
         return self.span.stop - self.span.start
+
+    @property
+    def exists(self) -> bool:
+        """Whether it has entries, here or on other nodes. Only this may decide on a message, and not `size`."""
+        return bool(self.size) or self.ownership.has_private
+
+    @property
+    def shared_size(self) -> int:
+        return self.ownership.shared.size if self.ownership.has_private else self.size
 
     @cached_property
     def prox_kernel(self) -> ProxKernel:
@@ -79,9 +123,46 @@ class Blocks(tuple[Block, ...]):
     def size(self) -> int:
         return sum(self.sizes)
 
+    @property
+    def message_parts(self) -> tuple[int, int]:
+        """The lengths that a codec takes. The first is never 0."""
+        x, y = self.shared.sizes
+        return (x, y) if x else (y, 0)
+
     @cached_property
     def nonempty(self) -> list[Block]:
         return [block for block in self if block.size]
+
+    @cached_property
+    def existing(self) -> list[Block]:
+        return [block for block in self if block.exists]
+
+    @cached_property
+    def ownership(self) -> Ownership:
+        return Ownership.of_all([block.ownership for block in self], self.sizes)
+
+    @property
+    def shared(self) -> Blocks:
+        """Those of the vector z[ownership.shared]."""
+        return self._shared if self.ownership.has_private else self
+
+    @cached_property
+    def private(self) -> Blocks:
+        """Those of the vector z[ownership.private]."""
+        return self._kept(private=True)
+
+    @cached_property
+    def _shared(self) -> Blocks:
+        return self._kept(private=False)
+
+    def _kept(self, private: bool) -> Blocks:
+        blocks, start = [], 0
+        for block in self:
+            mask = block.ownership.full_mask(block.size) == private
+            size, prox = int(mask.sum()), block.prox.restricted(mask)
+            blocks.append(Block(block.side, slice(start, start + size), Shape(size), prox, None, Ownership()))
+            start += size
+        return Blocks(blocks)
 
     def opposite(self, block: Block) -> Block:
         return next(other for other in self if other.side is not block.side)
@@ -89,7 +170,7 @@ class Blocks(tuple[Block, ...]):
     def prox(self, z: np.ndarray, steps: Sequence[float]) -> np.ndarray:
         """A new vector. There is one step for each side."""
         result = np.array(z, dtype=np.float64)
-        for block in self:
+        for block in self.nonempty:
             block.prox_kernel.apply(result[block.span], steps[block.side])
         return result
 
@@ -134,6 +215,20 @@ class Shape:
     @property
     def flattened(self) -> Shape:
         return self if self.is_vector else Shape(self.size)
+
+    def ownership(self, private: Private) -> Ownership:
+        if not private:
+            return Ownership()
+        mask = np.full(self.size, private is True)
+        for key in () if isinstance(private, bool) else private:
+            mask[self.spans[key]] = True
+        return Ownership(mask)
+
+    def without(self, private: Private) -> Shape:
+        """That of the shared entries."""
+        if isinstance(private, bool):
+            return Shape(0) if private else self
+        return Shape({key: part.to_json() for key, part in self.parts.items() if key not in private})
 
     def to_json(self) -> Any:
         return {key: part.to_json() for key, part in self.parts.items()} or list(self.shape)
@@ -207,7 +302,21 @@ def mapped(function: Callable[..., Any], variable: Variable, *others: Variable) 
 def flattened(variable: Variable, kept_axes: int = 0) -> np.ndarray:
     """The inverse of `Shape.shaped`."""
     arrays = map(np.asarray, arrays_in(variable))
-    return np.concatenate([array.reshape(*array.shape[:kept_axes], -1) for array in arrays], axis=-1)
+    flat = [one.reshape(*one.shape[:kept_axes], math.prod(one.shape[kept_axes:])) for one in arrays]
+    return np.concatenate(flat, axis=-1)
+
+
+def shared_part(variable: Variable, private: Private) -> Variable:
+    if isinstance(private, bool):
+        return np.zeros(0) if private else variable
+    return {key: part for key, part in variable.items() if key not in private}
+
+
+def with_shared_part(variable: Variable, private: Private, shared: Variable) -> Variable:
+    """The private part of `variable`, with that `shared` one."""
+    if isinstance(private, bool):
+        return variable if private else shared
+    return {key: part if key in private else shared[key] for key, part in variable.items()}
 
 
 def _kind(value: Any) -> str:

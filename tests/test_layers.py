@@ -19,7 +19,15 @@ FOLDERS = {name for place, _ in ROWS for name in re.findall(r"`(\w+)/`", place)}
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 WITHOUT_NETWORK = {"problems", "prox", "figures", "data", "curvature", "variables"}
 # All of `methods` that the engine, the control and the results may know.
-METHOD_INTERFACE = ("base", "node", "requirements", "gossip.steps", "gossip.plain_steps", "gossip.frame")
+METHOD_INTERFACE = (
+    "base",
+    "node",
+    "requirements",
+    "gossip.steps",
+    "gossip.plain_steps",
+    "gossip.frame",
+    "sharing",
+)
 METHOD_INTERFACE += ("gossip.control_interface", "tree_qn.control_interface")
 # Who alone may import a folder from outside it.
 IMPORTERS = {
@@ -29,7 +37,7 @@ IMPORTERS = {
     "methods.baselines": (),
     "data.formats": ("data/",),
 }
-CLASSES = {f"prox.{name}" for name in ("Ball", "Box", "Simplex", "L1", "ElasticNet")}
+CLASSES = {f"prox.{name}" for name in ("Ball", "Box", "Simplex", "L1", "ElasticNet", "Entropy")}
 NAMED_TUPLE_METHODS = {"_asdict", "_fields", "_replace"}
 
 

@@ -14,7 +14,7 @@ from decsp_mpi.curvature.jacobian import DOUBLE
 from decsp_mpi.curvature.krylov import least_ritz_pair
 from decsp_mpi.kernels.interface import evaluate
 from decsp_mpi.methods.node import Node
-from decsp_mpi.network.messages import tree_sum
+from decsp_mpi.methods.sharing import flattest_direction
 from decsp_mpi.variables import Block, Side
 
 
@@ -96,14 +96,16 @@ def _overflows(node: Node, good: np.ndarray, bad: np.ndarray) -> bool:
 def saddle_fault(node: Node, z: np.ndarray) -> str:
     """Why the problem is not convex-concave around z, or an empty string."""
     world = node.world
-    if not np.isfinite(z).all():
+    if not _is_finite(node, z):
         return ""
     with np.errstate(all="ignore"):
         fault = node.problem.saddle_fault(z, world.mean)
         if not world.any(fault is None):
             return world.share(fault or "") if world.any(bool(fault)) else ""
         probe = node.probe(z)
-        bend_x, bend_y = (_downward_bend(node, probe, block) if block.size else 0.0 for block in node.blocks)
+        bend_x, bend_y = (
+            _downward_bend(node, probe, block) if block.exists else 0.0 for block in node.blocks
+        )
         flipped = not world.any(not probe.coupling_is_symmetric())
         node.probe_samples += probe.operator.samples
     if bend_y:
@@ -126,14 +128,14 @@ def saddle_fault(node: Node, z: np.ndarray) -> str:
 
 def _downward_bend(node: Node, probe: Probe, block: Block) -> float:
     """The mean function's negative curvature in one block, as a positive number, or else 0."""
-    world, resolution = node.world, probe.resolution(block)
-    plan = partial(least_ritz_pair, start=node.patterns[block], iterations=limits.BEND_PRODUCTS)
+    world, resolution = node.world, probe.resolution(block) if block.size else 0.0
+    curve, start = partial(probe.curve, block), node.patterns[block]
     # If every node's function is convex-concave, so is their mean, and no vector need travel.
-    if not world.any(plan(curve := partial(probe.curve, block))[0] < -resolution):
+    if not world.any(least_ritz_pair(curve, start, limits.BEND_PRODUCTS)[0] < -resolution):
         return 0.0
-    _, direction = tree_sum.drive_from_root(world, plan, curve, block.size) or (0, np.zeros(block.size))
+    _, direction = flattest_direction(world, block, curve, start, limits.BEND_PRODUCTS)
     whole = node.probe(probe.point, whole=True) if node.sample_size else probe  # A sample proves nothing.
-    secant = float(world.mean(whole.feasible_secant(block, tree_sum.spread(world, direction))))
+    secant = float(world.mean(whole.feasible_secant(block, direction) if block.size else 0.0))
     node.probe_samples += whole.operator.samples * (whole is not probe)
     return -secant if -secant > world.max(resolution) else 0.0
 
@@ -147,7 +149,11 @@ def _met_negative_curvature(node: Node, seen_on_the_way: bool) -> bool:
 
 
 def _saddle_caveat(node: Node, z: np.ndarray) -> str:
-    return node.world.share(node.problem.saddle_caveat(z, node.world.mean)) if np.isfinite(z).all() else ""
+    return node.world.share(node.problem.saddle_caveat(z, node.world.mean)) if _is_finite(node, z) else ""
+
+
+def _is_finite(node: Node, z: np.ndarray) -> bool:
+    return not node.sharing.any(not np.isfinite(z).all())
 
 
 def scaling_advice(node: Node) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from decsp_mpi.compression.changes import ChangeCoding, make_changes
 from decsp_mpi.control import parameters as limits
+from decsp_mpi.control import products
 from decsp_mpi.control.part import ControlPart, Memory
 from decsp_mpi.control.statistics import Observation, Sample, Statistics
 from decsp_mpi.control.units import Units
@@ -50,7 +51,7 @@ class Evaluator(ControlPart):
         self.reference, self._adaptable = reference, method.as_adaptable()
         self._rng = random_stream(self._node.settings, "monitor", self._node.rank)
         self.operator = self._node.problem.make_operator(self._rng)
-        self.memory = _Anchor()
+        self.memory, self._ownership = _Anchor(), self._node.blocks.ownership
         self.set_units((self._node.curvature.Lx, self._node.curvature.Ly))
 
     @property
@@ -83,7 +84,7 @@ class Evaluator(ControlPart):
             memory.spread_to_level = min(max(found.stats.spread / (level or 1), limits.LEAST_SPREAD), 1)
 
     def shared_mean(self) -> np.ndarray:
-        """The mean operator at the anchor, with the same bits on all nodes. It travels on demand."""
+        """The mean operator at the anchor, with the same shared bits on all nodes. It travels on demand."""
         memory, anchor, m = self.memory, self.anchor, self._world.size
         assert anchor is not None
         if not memory.mean_is_fresh:
@@ -91,7 +92,7 @@ class Evaluator(ControlPart):
             coding = self._gradient_coding(level / m)  # A restart multiplies its error.
             change = tree_sum.spread(self._world, anchor.totals[0] / m - memory.mean, coding)
             memory.mean, memory.mean_is_fresh = memory.mean + change, True
-        return np.asarray(memory.mean)
+        return self._ownership.with_shared(anchor.value, np.asarray(memory.mean))
 
     def set_units(self, curvatures: tuple[float, float]) -> None:
         """In the metrics that the method has now."""
@@ -132,8 +133,10 @@ class Evaluator(ControlPart):
         return average
 
     def mean_gradient(self, sample: Sample) -> np.ndarray:
-        """In the units. Only the root's is complete."""
-        return self.units.of_gradient(sample.totals[0] / self._world.size)
+        """In the units. Only the root's shared entries are complete."""
+        return self.units.of_gradient(
+            self._ownership.with_shared(sample.value, sample.totals[0] / self._world.size)
+        )
 
     def state(self) -> State:
         return super().state() | {"rng": self._rng.bit_generator.state, "samples": self.operator.samples}
@@ -153,7 +156,7 @@ class Evaluator(ControlPart):
 
     @cached_property
     def _changes(self) -> tuple[ChangeKernel, int]:
-        sizes = [block.size for block in self._node.blocks.nonempty]
+        sizes = [block.size for block in self._node.blocks.shared.nonempty]
         return make_changes(sizes, self._rng, "auto", self._node.settings.coding, None)
 
     def _coding(self, scale: np.ndarray, level: float) -> tree_sum.Coding | None:
@@ -170,7 +173,7 @@ class Evaluator(ControlPart):
             > limits.MOST_QUANTIZED_ELONGATION
         ):
             return None
-        return self._coding(self.units.unit_gradients(), level)
+        return self._coding(self.units.unit_gradients()[self._ownership.shared], level)
 
     def _activity(self) -> float:
         """The root mean square of the nodes' last messages. It rises and falls with the level."""
@@ -186,7 +189,8 @@ class Evaluator(ControlPart):
         level = min(activity * memory.level_to_activity if 0 < activity < math.inf else memory.level, most)
         point = base.point if base else node.start
         if node.exchange.rounds or z is not self._method.z:
-            point = node.blocks.project(point + self._mean_move(z - point, level * memory.spread_to_level))
+            point = point + self._mean_move(z - point, level * memory.spread_to_level)
+            point = node.blocks.project(self._ownership.with_shared(z, point[self._ownership.shared]))
         is_sampled = not (whole or self._needs_pass())
         if is_sampled or node.problem.sampler:
             value, variance = self._estimate(point)
@@ -194,22 +198,22 @@ class Evaluator(ControlPart):
             value, variance = evaluate(self.operator, point), 0.0
         value[node.blocks.size :] = 0
         level = level if level < math.inf else self._first_level(point, value)
-        earlier = base.totals if base else np.zeros((1 + len(world.children), z.size))
+        shared = value[self._ownership.shared]
+        earlier = base.totals if base else np.zeros((1 + len(world.children), shared.size))
         totals = tree_sum.running_total(
-            world, value, earlier, self._gradient_coding(level * math.sqrt(world.size))
+            world, shared, earlier, self._gradient_coding(level * math.sqrt(world.size))
         )
         return Sample(point, value, totals, variance, is_sampled, activity)
 
     def _mean_move(self, move: np.ndarray, level: float) -> np.ndarray:
         """Under `auto` it travels in the units, where no direction needs more bits than another."""
-        world, units = self._world, self.units
+        world, units, shared, joined = self._world, self.units, self._ownership.shared, self._ownership.joined
         if not self._adaptable:
-            return tree_sum.spread(world, tree_sum.total(world, move) / world.size)
-        ones = np.ones(self._node.blocks.size)
+            return joined(tree_sum.spread(world, tree_sum.total(world, move[shared]) / world.size), 0.0)
+        ones = np.ones(self._node.blocks.shared.size)
         up, down = (self._coding(ones, level * factor) for factor in (math.sqrt(world.size), 1))
-        return units.to_point(
-            tree_sum.spread(world, tree_sum.total(world, units.of_point(move), up) / world.size, down)
-        )
+        total = tree_sum.total(world, units.of_point(move)[shared], up)
+        return units.to_point(joined(tree_sum.spread(world, total / world.size, down), 0.0))
 
     def _first_level(self, point: np.ndarray, value: np.ndarray) -> float:
         return limits.FIRST_LEVEL * self._force(point, value)
@@ -237,10 +241,19 @@ class Evaluator(ControlPart):
         total = (first := evaluate(self.operator, point, batches[0])).copy()
         for batch in batches[1:]:
             total += (value := evaluate(self.operator, point, batch))
-            variance += norm(self.units.of_gradient(value - first)) ** 2
+            variance += self._deviation(value - first) ** 2
         total /= count
-        bias = norm(self.units.of_gradient(total - first))
+        bias = self._deviation(total - first)
         return total, max(variance / count - bias**2, 0) / (count - 1)
+
+    def _deviation(self, change: np.ndarray) -> float:
+        """The mean over the nodes reduces the noise of the shared entries alone."""
+        change = self.units.of_gradient(change)
+        change[self._ownership.private] *= math.sqrt(self._world.size)
+        return norm(change)
+
+    def _unsent(self, sample: Sample) -> np.ndarray:
+        return self._ownership.joined(sample.value[self._ownership.shared] - sample.share, 0.0)
 
     def _judge(self, sample: Sample, z: np.ndarray) -> tuple[Observation, bool]:
         node, world, units, method = self._node, self._world, self.units, self._method
@@ -258,11 +271,16 @@ class Evaluator(ControlPart):
         }
         if self._adaptable:
             own["sampled"] = sample.is_sampled
-            own["blur"] = norm(units.of_gradient(sample.value - sample.share)) ** 2
+            own["blur"] = norm(units.of_gradient(self._unsent(sample))) ** 2
             own |= self._unsent_along_move(sample)
         sums = dict(zip(own, world.reduce(list(own.values())).tolist(), strict=True))
-        numbers = self._statistics(sample, sums) if world.is_root else [0.0] * (len(Statistics._fields) + 1)
-        *stats, is_coarse = world.broadcast(np.array(numbers)).tolist()
+        numbers = np.zeros(len(Statistics._fields) + 1)
+        if found := self._products(sample):
+            means, anchor = {name: total / world.size for name, total in sums.items()}, self.anchor
+            numbers[:-1], numbers[-1] = products.statistics(
+                found, means, world.size, node.precision, anchor.variance if anchor else 0.0
+            )
+        *stats, is_coarse = world.broadcast(numbers).tolist()
         return Observation(sample, Statistics(*stats), sums), bool(is_coarse)
 
     def _unsent_along_move(self, sample: Sample) -> dict[str, float]:
@@ -272,40 +290,19 @@ class Evaluator(ControlPart):
         """
         if (anchor := self.anchor) is None or anchor.point is sample.point:
             return {}
-        move, unsent = sample.point - anchor.point, sample.value - sample.share - anchor.value + anchor.share
-        return {f"unsent_{one.name}": unsent[one.span] @ move[one.span] for one in self._node.blocks.nonempty}
+        move, unsent = sample.point - anchor.point, self._unsent(sample) - self._unsent(anchor)
+        return {f"unsent_{one.name}": unsent[one.span] @ move[one.span] for one in self._node.blocks.existing}
 
-    def _statistics(self, sample: Sample, sums: dict[str, float]) -> list[float]:
-        units, anchor, m = self.units, self.anchor, self._world.size
-        gradient = self.mean_gradient(sample)
-        step = units.residual(sample.point, gradient)
-        spread, forces = math.sqrt(sums["spread"] / m), math.sqrt(sums["forces"] / m)
-        size, uncertainty = norm(units.of_point(sample.point)), 2 * math.sqrt(sums["noise"]) / m
-        noise, blur = uncertainty + self._node.precision * (size + forces), math.sqrt(sums.get("blur", 0)) / m
-
-        travelled, secants = forces, [math.nan] * 4
-        if anchor is not None and anchor.point is not sample.point:
-            move, earlier = units.of_point(sample.point - anchor.point), self.mean_gradient(anchor)
-            travelled = norm(move) + norm(units.of_gradient(sample.value - anchor.value))
-            unsure = noise + 2 * math.sqrt(anchor.variance / m)  # The root's sample stands for all.
-            if norm(move) > limits.CLEAR_OF_NOISE * unsure:
-                change, turn = step - units.residual(anchor.point, earlier), gradient - earlier
-                unsent = [sums.get(f"unsent_{block.name}", 0.0) / m for block in self._node.blocks]
-                secants = _secants(move, change, units.spans, unsent)
-                is_clear = norm(turn) > limits.CLEAR_OF_NOISE * (unsure + blur)
-                secants.append(turn @ move / (norm(turn) * norm(move)) if is_clear else math.nan)
-        residual = norm(step) + uncertainty + blur
-        is_blurred = blur > limits.MOST_BLUR * (residual + spread)
-        is_coarse = is_blurred or residual < limits.COARSE_RESIDUAL * travelled
-        flags = step is not gradient, sums.get("sampled", 0) > 0
-        return [residual, spread, size, forces, noise, *flags, *secants, is_coarse]
-
-
-def _secants(move: np.ndarray, change: np.ndarray, spans: list[slice], unsent: list[float]) -> list[float]:
-    """The slope of the residual's `change`, and its curvatures along the move in x and in y.
-
-    The coupling can push either of those below the true modulus, but it cancels in their weighted mean.
-    """
-    products = np.add([change[span] @ move[span] for span in spans], unsent)
-    squares = np.array([move[span] @ move[span] for span in spans])
-    return [norm(change) / norm(move), *np.fmax(products / squares, products.sum() / squares.sum())]
+    def _products(self, sample: Sample) -> products.Products | None:
+        """The root gets them."""
+        blocks, anchor, ownership = self._node.blocks, self.anchor, self._ownership
+        if not (self._world.is_root or ownership.has_private):
+            return None
+        then = (anchor, self.mean_gradient(anchor)) if anchor and anchor.point is not sample.point else None
+        pairs = products.factors(self.units, (sample, self.mean_gradient(sample)), then)
+        total = products.multiplied(pairs, ownership.shared, blocks.shared)
+        if ownership.has_private:
+            total += self._node.sharing.private_mean(
+                products.multiplied(pairs, ownership.private, blocks.private)
+            )
+        return products.Products(*total) if self._world.is_root else None

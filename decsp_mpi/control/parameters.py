@@ -29,7 +29,8 @@ HUGE, HUGE_IN_SINGLE = 1e100, 1e15  # Beyond these, a power that a gradient take
 
 # The error estimate
 LEAST_PRODUCTS, MOST_PRODUCTS = 30, 200  # Each costs a pass. Between these, one is taken for 20 rounds.
-MOST_BASIS_ENTRIES = 20_000_000  # 160 MB, on the root
+MOST_BASIS_ENTRIES = 20_000_000  # 160 MB, on the root, and on any node with private variables
+SPARE_PRODUCTS = 6  # that come before and after those of a Krylov method
 FLATTEST_SLOPE = 1e-6  # that is allowed for where no modulus is known. Differences resolve none below it.
 ERROR_MARGIN = 2.0  # for the curvature that changes on the way to the answer
 LONG_MOVE = 0.01  # of the point's size: far beyond rounding, and yet still nearby
@@ -119,7 +120,8 @@ UNBOUNDED_GROWTH = 1e12  # with no milestone on the way. Soon after, rounding sw
 CLEAR_GROWTH = 1e6  # likewise. It is beyond any transient, so it is the news of a run that stalls.
 LEAST_CLEARANCE = 3.0  # times a milestone's size. Iterates that only the solver has flung out prove under 1.
 BLOCKED_WITHIN = 1e-6  # of the point's size. No run with room to move tries so short a step for so long.
-MOST_DRIFTS = 60  # milestones, each further out. Soon after, the squared residual underflows.
+MOST_DRIFTS = 60  # tenfold falls, each further out. Soon after, the squared residual underflows.
+MOST_DRIFTS_AT_ONCE = 15  # tenfold falls. One step may solve a problem, but then gains no more digits.
 SETTLING, STALLING = (2, 200), (10, 5000)  # times the last milestone's round, and rounds more, with no other
 
 # Scheduling the readings

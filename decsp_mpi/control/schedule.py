@@ -49,7 +49,7 @@ class Schedule:
         node, settings = method.node, method.node.settings
         assert settings.rounds is not None and settings.tol is not None
         self._every = settings.monitor_every
-        self._reading_bytes = 12 * node.problem.size + 200
+        self._reading_bytes = 12 * (node.problem.size - node.blocks.private.size) + 200
         self._adaptive, self._dense = node.adaptive, settings.reference is not None
         self._summed = node.sums_along_tree
         self._is_predictable = node.adaptive and not self._every
@@ -110,5 +110,5 @@ def _nominal_bytes(node: Node) -> int:
     """What this node sends in a round, before any entropy coding."""
     rng, options = np.random.default_rng(0), codec_options(node.settings)
     options["coding"] = "fixed"
-    codec = make_codec(node.blocks.sizes, rng, **options)
-    return codec.encode(rng.normal(size=node.problem.size)) * len(node.graph.peers)
+    codec = make_codec(node.blocks.message_parts, rng, **options)
+    return codec.encode(rng.normal(size=node.blocks.shared.size)) * len(node.graph.peers)

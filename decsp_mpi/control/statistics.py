@@ -40,14 +40,14 @@ class Statistics(NamedTuple):
 class Sample:
     point: np.ndarray
     value: np.ndarray  # this node's F there
-    totals: np.ndarray  # see `tree_sum.running_total`
+    totals: np.ndarray  # of the shared entries; see `tree_sum.running_total`
     variance: float = 0.0  # of `value`, in the evaluator's units
     is_sampled: bool = False  # whether `value` is that of a sample of a finite sum
     activity: float = 0.0  # the size of the nodes' last messages, under `auto`
 
     @property
     def share(self) -> np.ndarray:
-        """`value` as it has entered the sum. The nodes' shares add up to the root's total."""
+        """The shared entries of `value`, as they have entered the sum. They add up to the root's total."""
         return self.totals[0] - self.totals[1:].sum(axis=0)
 
 
@@ -88,4 +88,4 @@ class Evaluating(Protocol):
         """At the average of the nodes' z, and of all their batches."""
 
     def pinned(self, average: np.ndarray, found: Observation | None) -> np.ndarray:
-        """The answer, in place of the nodes' `average`. Only the root calls this, with its last reading."""
+        """The answer, in place of the nodes' `average`. Only the root's shared entries count."""

@@ -130,7 +130,7 @@ class Stopping(ControlPart):
         likely = termination.reason_to_stop(record, self._criteria)
         is_in_doubt = likely is Reason.CONVERGED and record.is_convex_concave is None
         # Descent alone gets over negative curvature, but the method of multipliers may wander for ever.
-        is_in_doubt |= len(node.blocks.nonempty) > 1 and termination.is_stuck(record, self._criteria)
+        is_in_doubt |= len(node.blocks.existing) > 1 and termination.is_stuck(record, self._criteria)
         fault = diagnosis.saddle_fault(node, point) if is_in_doubt else ""
         advice = diagnosis.scaling_advice(node) if likely is Reason.TOO_SLOW else ""
         record = record._replace(is_convex_concave=not fault, is_badly_scaled=bool(advice))

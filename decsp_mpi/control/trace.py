@@ -76,7 +76,7 @@ class Monitor(ControlPart):
         return Residuals(self._node.exchange.rounds, stats.residual / scale, stats.spread / scale, error)
 
     def pinned(self, average: np.ndarray) -> np.ndarray:
-        """The answer. Only the root can ask, after a reading of the present state."""
+        """The answer, after a reading of the present state. Only the root's shared entries count."""
         return self._evaluator.pinned(average, self._latest)
 
     def add_row(self, purpose: str = "monitor") -> None:

@@ -125,7 +125,7 @@ class Probe:
     def coupling_is_symmetric(self) -> bool:
         """A saddle function's is skew. A symmetric one comes from a wrong sign, and pushes x and y apart."""
         x, y = self._blocks
-        if not y.size:
+        if not (x.size and y.size):
             return False
         there, bend_y = self.column(y, self.patterns[y]).values()
         if not (length := norm(there)) > self.resolution(y):
@@ -193,7 +193,7 @@ class Probe:
             directions = np.eye(size)
         else:
             directions = rng.choice([-1.0, 1.0], (_RANDOM_SIGNS, size)) / math.sqrt(_RANDOM_SIGNS)
-        return np.sqrt(sum(self.column(source, u)[target] ** 2 for u in directions))
+        return np.sqrt(sum((self.column(source, u)[target] ** 2 for u in directions), np.zeros(target.size)))
 
     def matrix(self, block: Block) -> np.ndarray:
         """The Hessian of one block."""

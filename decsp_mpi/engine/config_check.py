@@ -39,6 +39,8 @@ def requested_config(
 ) -> dict[str, Any]:
     start = settings.start
     config = {name: _recorded(getattr(settings, name)) for name in declared(settings) if name != "start"}
+    if problem.has_private and not isinstance(settings.reference, str | os.PathLike | None):
+        config["reference"] = "given"  # Each rank has its own.
     config |= {
         "parameters": dict(settings.parameters),
         "start": start if start is None or isinstance(start, str | os.PathLike) else "given",
@@ -47,7 +49,7 @@ def requested_config(
         "kernels": kernels.backend(),
         "version": __version__,
         "problem": problem.description(),
-        **{f"prox_{block.name}": block.prox.describe() for block in problem.variable_blocks()},
+        **{f"prox_{block.name}": block.prox.describe() for block in problem.variable_blocks().shared},
     }
     if (data := problem.data) is not None:
         config["data"] = {
@@ -101,6 +103,12 @@ def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str]
             raise InputError(
                 f"all ranks need the same settings, but {difference(name, roots[name], own[name])}"
             )
+        for name in ("private_x", "private_y"):
+            if (first := roots["problem"].get(name, False)) != (here := parameters.get(name, False)):
+                raise InputError(
+                    f"all ranks must agree on what is private, but {difference(name, first, here)}. "
+                    "A rank that has no such variable gives it the size 0"
+                )
         for name in _SHAPES:
             if (first := roots["problem"].get(name)) != parameters.get(name):
                 raise InputError(
@@ -121,11 +129,12 @@ def require_agreement(world: World, config: dict[str, Any], warn: Callable[[str]
 
 
 def require_proxes_agree_at(world: World, problem: Problem, z: np.ndarray) -> None:
-    """The user's own functions have no description, so compare their values around z, which all ranks share.
+    """The user's own functions have no description, so compare their values around the shared part of z.
 
     A run asks this at its start and at its answer. A difference that shows at neither does no harm.
     """
-    blocks = problem.variable_blocks()
+    whole = problem.variable_blocks()
+    blocks, z = whole.shared, z[whole.ownership.shared]
     if not world.any(any(block.prox.describe() is None for block in blocks)) or not np.isfinite(z).all():
         return
     own = np.array([_prox_values(block.prox, z[block.span]) for block in blocks])

@@ -25,7 +25,7 @@ def successor(node: Node, point: np.ndarray, is_resumed: bool) -> Method:
         replace(
             node,
             settings=settings,
-            start=point if is_resumed else node.world.broadcast(point.copy()),  # Projections may round apart.
+            start=point if is_resumed else node.sharing.broadcast(point),  # Projections may round apart.
             codec=codec_facts(method, settings, node.blocks),
             operator=operator,
             adaptive=False,

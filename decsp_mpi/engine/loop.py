@@ -25,7 +25,9 @@ from decsp_mpi.kernels.interface import NO_PAUSE
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import State
 from decsp_mpi.network.faults.abort import abort_job
-from decsp_mpi.results.checkpoint import Store, for_every_rank
+from decsp_mpi.results import private
+from decsp_mpi.results.checkpoint import Store
+from decsp_mpi.results.delivery import for_every_rank
 from decsp_mpi.results.result import Result
 
 
@@ -171,8 +173,8 @@ class Loop:
 
         state, path = self._state(), self._store.path
         stop = self._control.conclude(Stop("running", "this is a checkpoint; --resume continues it"))
-        result, _ = self._result(stop)
-        if failure := self._store.save(result, state):
+        result, held = self._result(stop)
+        if failure := self._store.save(result, state, self._private_record(held)):
             self._observer.warned(f"{failure}. The run goes on, and any earlier checkpoint is intact")
         elif self._store.path != path:
             self._observer.warned(f"another job has written {path}. This run moves to {self._store.path}")
@@ -186,7 +188,7 @@ class Loop:
         self._announce_row(stop)
         (result, held), path = self._result(stop), None
         if self._settings.out is not None:
-            path, failure = self._store.save_somewhere(result, state)
+            path, failure = self._store.save_somewhere(result, state, self._private_record(held))
             if failure:
                 place = f"in {path} on {socket.gethostname()}" if path else "not saved"
                 self._observer.warned(f"{failure}. The result is {place}")
@@ -197,6 +199,9 @@ class Loop:
         segment, held = assemble_result(self.method, self._control, stop, self._config)
         return segment and self._history.whole_run(segment), held
 
+    def _private_record(self, held: dict[str, Any]) -> private.Record | None:
+        return private.split(self._config, held)[1] if self.method.node.problem.has_private else None
+
     def _rounds_in_all(self) -> int:
         return self._exchange.rounds + int(self._history.losses.totals["round"])
 
@@ -206,7 +211,8 @@ class Loop:
             z = self.method.z.copy()
             marks = prox_marks(self.method.node.problem, z, self._config)
             own |= {"proxes": {"point": z, "marks": marks}} if marks else {}
-        if self._config["start"] is not None or "hand_over" in self._config:  # The control refers to it.
+        is_moved = self._config["start"] is not None or "hand_over" in self._config
+        if is_moved or self.method.node.problem.has_private:  # The control refers to it.
             own["start"] = self.method.node.start
         own |= {"method": self.method.state(), "control": self._control.state()}
         return self.method.node.state() | own

@@ -13,8 +13,10 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.problems.base import Problem
+from decsp_mpi.results.delivery import own_answer
 from decsp_mpi.results.result import Result, load_result
 from decsp_mpi.settings import Settings
+from decsp_mpi.variables import flattened
 
 _ROUNDING = 1e-10  # A run that stalls below the usual tolerance has still found the answer.
 
@@ -25,6 +27,8 @@ def find_reference(
     source = settings.reference
     world.meter.purpose = "reference"
     if not (isinstance(source, str) and source == "solve"):
+        if problem.has_private:
+            return _own_reference(world, source, problem.size)
         return world.on_root(lambda: _given(source, problem.size))
     if problem.sampler is not None:
         raise InputError("--reference solve needs a finite number of batches, but this problem is a stream")
@@ -36,6 +40,18 @@ def find_reference(
     if not (found.converged or is_at_rounding):
         raise InputError(f"--reference solve found no saddle point: {found.message}")
     return found.z
+
+
+def _own_reference(world: World, source: Any, size: int) -> np.ndarray:
+    """With this rank's private variables."""
+    if isinstance(source, str | os.PathLike):
+        if Path(source).suffix == ".txt":
+            raise InputError(f"--reference {source} has no place for private variables. Give a result's file")
+        answer = own_answer(world, source)
+        source = flattened({name: answer[name] for name in "xy"})
+    with world.sharing_errors():
+        z = _given(source, size)
+    return z
 
 
 def _given(source: Any, size: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from decsp_mpi.options import declared, flag
 from decsp_mpi.problems.base import Problem
 from decsp_mpi.results.result import Result, plain
 from decsp_mpi.settings import MAY_CHANGE, Settings
+from decsp_mpi.variables import mapped
 
 UNFINISHED = ("running", "signal", "time_limit", "callback")  # stop reasons
 
@@ -41,6 +42,16 @@ def require_same_config(earlier: Result, config: dict[str, Any]) -> None:
         raise InputError(
             f"cannot resume {earlier.path}: it is at round {earlier.rounds:,} already. Give more --rounds"
         )
+
+
+def require_same_private(earlier: Result, problem: Problem, rank: int) -> None:
+    """`earlier` has this rank's own x and y, unless it was made on another number of ranks."""
+    if problem.has_private and earlier.x is not None:
+        for name, was, now in zip(
+            "xy", (earlier.x, earlier.y), problem.unflatten(np.zeros(problem.size)), strict=True
+        ):
+            if (old := mapped(np.shape, was)) != (new := mapped(np.shape, now)):
+                raise _refusal(earlier, f"on rank {rank}, {name} had the shape {old} and now has {new}")
 
 
 def is_finished(earlier: Result, settings: Settings) -> bool:
@@ -77,7 +88,8 @@ def prox_marks(problem: Problem, z: np.ndarray, config: dict[str, Any]) -> list[
     """
     rng, marks = np.random.default_rng(0), []
     for block in problem.variable_blocks().nonempty:
-        if config[f"prox_{block.name}"] is None and np.isfinite(part := z[block.span]).all():
+        has_no_words = config[f"prox_{block.name}"] is None or block.ownership.has_private
+        if has_no_words and np.isfinite(part := z[block.span]).all():
             away = (np.abs(part) + np.abs(part).mean()) * rng.uniform(0.25, 0.5, part.size)
             for point in (part, 1.5 * part, part + away, part - away):
                 value = np.ravel(block.prox(point.copy(), 0.1))

@@ -68,10 +68,12 @@ def run_once(job: Job) -> Result:
         config = requested_config(world, problem, method, asked) | {"named": job.method is not None}
         if earlier is not None and world.is_root:
             resume_check.require_same_config(earlier, config)
+        if earlier is not None:
+            resume_check.require_same_private(earlier, problem, world.rank)
     require_agreement(world, config, observer.warned)
     problem.adopt_constants(world.share)
     if is_first:
-        store.require_space(problem.size)
+        store.require_space(int(world.mean(problem.size)) if problem.has_private else problem.size)
 
     if earlier:
         history.learn_losses(earlier)

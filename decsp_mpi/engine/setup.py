@@ -11,16 +11,18 @@ import numpy as np
 from decsp_mpi.compression import CodecFacts, describe_codec, make_codec, measured_variance
 from decsp_mpi.control.fixed.calibration import calibrate
 from decsp_mpi.control.parameters import MOST_FULL
+from decsp_mpi.engine.start import first_point, given_start
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State, codec_options, random_stream
+from decsp_mpi.methods.sharing import Sharing, network_moduli
 from decsp_mpi.network.graphs.named import Graph, is_named, named_graph, with_trees
 from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.network.messages.exchange import Exchange
 from decsp_mpi.problems.base import STREAM_SAMPLES, Problem
 from decsp_mpi.problems.checks import require_usable
 from decsp_mpi.problems.constants import Constants, Curvature
-from decsp_mpi.results.result import Result, load_result
+from decsp_mpi.results.result import Result
 from decsp_mpi.settings import Settings
 from decsp_mpi.variables import Blocks
 
@@ -61,7 +63,7 @@ def under_auto(settings: Settings, asked: Settings, problem: Problem, earlier: R
     settings = replace(settings, **{name: own[name] for name in left_open})
     # Under one scale, a few large entries of a wide vector would drown all the others in noise.
     quantizes = settings.compressor is None and not isinstance(settings.bits, str)
-    is_wide = max(problem.dim_x, problem.dim_y) > _WIDE
+    is_wide = max(problem.variable_blocks().shared.sizes) > _WIDE
     return replace(settings, block=_BLOCK) if quantizes and is_wide and settings.block is None else settings
 
 
@@ -80,22 +82,25 @@ def build_node(
     blocks = _without_fixed_y(whole) if measures_itself else whole
     if measures_itself:
         world.keep_to(exchange.graph.branch)
+    if state is None:
+        given = given_start(world, problem, settings.start)
     with world.sharing_errors():
         codec = codec_facts(method, settings, blocks)
         precision = require_usable(problem, world.rank)
         own_constants = problem.constants_under(settings.steps) if settings.needs_constants else None
-        if settings.metric == "full" and max(blocks.sizes) > MOST_FULL:
+        if settings.metric == "full" and max(blocks.shared.sizes) > MOST_FULL:
             raise InputError(f"--metric full takes up to {MOST_FULL:,} coordinates. Use a rank, or diagonal")
-        if state is None and settings.start is not None and world.is_root:
-            given = _given_start(settings.start, problem)
-        start = _first_point(whole, settings, given)
+        start = first_point(whole, settings, given)
     if state and given is not None:
         start = given  # A second projection might move its last bit.
-    most = world.max([*whole.sizes, *np.negative(whole.sizes), problem.batches, precision, int(start.any())])
+    sizes, is_shifted = whole.shared.sizes, start[whole.ownership.shared].any()
+    most = world.max([*sizes, *np.negative(sizes), problem.batches, precision, int(is_shifted)])
     if (most[:2] != -most[2:4]).any():
-        raise InputError("dim_x and dim_y must be the same on every rank, and they are not")
+        raise InputError(
+            "dim_x and dim_y must be the same on every rank, and they are not. Only private variables may differ"
+        )
     if most[6]:  # Projections may round differently on different CPUs, and all must start at the same bits.
-        world.broadcast(start)
+        start = Sharing(world, whole.ownership).broadcast(start)
 
     rng = random_stream(settings, "batches", world.rank)
     operator = problem.make_whole_operator(rng) if method.sums_along_tree else problem.make_operator(rng)
@@ -105,7 +110,7 @@ def build_node(
         else:
             probe = problem.make_operator(random_stream(settings, "probe", world.rank), STREAM_SAMPLES)
             measured, operator.samples = calibrate(world, problem, settings, probe, start), probe.samples
-        measured["moduli"] = world.mean(problem.known_moduli()).tolist()
+        measured["moduli"] = network_moduli(world, whole, problem.known_moduli())
     node = Node(
         problem=problem,
         settings=settings,
@@ -135,7 +140,7 @@ def build_node(
 
 
 def codec_facts(method: type[Method], settings: Settings, blocks: Blocks) -> CodecFacts:
-    codec = describe_codec(blocks.sizes, **codec_options(settings))
+    codec = describe_codec(blocks.message_parts, **codec_options(settings))
     if method.sums_along_tree and settings.bits == "auto":
         codec = replace(
             codec, label=f"bits that follow the need, {settings.coding} coding", assumed_bits=np.nan
@@ -145,7 +150,8 @@ def codec_facts(method: type[Method], settings: Settings, blocks: Blocks) -> Cod
 
 def _without_fixed_y(blocks: Blocks) -> Blocks:
     x, y = blocks
-    return Blocks([x, replace(y, span=slice(x.size, x.size))]) if y.prox.allows_only_zero else blocks
+    is_fixed = y.prox.allows_only_zero and not blocks.ownership.has_private
+    return Blocks([x, replace(y, span=slice(x.size, x.size))]) if is_fixed else blocks
 
 
 def _assumed(problem: Problem, variance: float) -> State:
@@ -155,42 +161,12 @@ def _assumed(problem: Problem, variance: float) -> State:
 
 
 def _variance(settings: Settings, blocks: Blocks) -> float:
-    rng, count = random_stream(settings, "variance"), min(2000 // blocks.size + 1, 8)
-    codec = make_codec(blocks.sizes, rng, **codec_options(settings))
-    return max(measured_variance(codec, blocks.sizes, rng.normal(size=(count, blocks.size))))
+    rng, size = random_stream(settings, "variance"), blocks.shared.size
+    codec, count = make_codec(blocks.message_parts, rng, **codec_options(settings)), min(2000 // size + 1, 8)
+    return max(measured_variance(codec, blocks.message_parts, rng.normal(size=(count, size))))
 
 
 def _worst_constants(world: World, own: Constants) -> Constants:
     largest = world.max([own.Lxx, own.Lyy, own.Lxy, own.Lyx, -own.mu_x, -own.mu_y])
     Lxx, Lyy, Lxy, Lyx, mu_x, mu_y = largest.tolist()
     return Constants(Lxx=Lxx, Lyy=Lyy, Lxy=Lxy, Lyx=Lyx, mu_x=-mu_x, mu_y=-mu_y)
-
-
-def _given_start(start: Any, problem: Problem) -> np.ndarray:
-    """z from the option `start`: a result's file, a `Result`, or (x, y)."""
-    name = "the start"
-    if isinstance(start, str | os.PathLike):
-        name, start = f"--start {start}", load_result(start)
-    try:
-        return problem.flatten(*((start.x, start.y) if isinstance(start, Result) else start))
-    except (ValueError, TypeError) as error:
-        found = ""
-        if isinstance(start, Result):
-            if not np.isfinite(start.z).all():
-                raise InputError(f"{name} is not finite, since its run {start.stop_reason}") from None
-            found = f" has {start.z.size:,} numbers, and"
-        raise InputError(
-            f"{name}{found} does not fit this problem, with {problem.dim_x:,} in x and {problem.dim_y:,} "
-            f"in y: {error}"
-        ) from None
-
-
-def _first_point(blocks: Blocks, settings: Settings, given: np.ndarray | None) -> np.ndarray:
-    """What is `given` comes before the problem's x0 and y0, and those before `init`."""
-    start = np.zeros(blocks.size)
-    if settings.init == "random":
-        start = random_stream(settings, "start").uniform(size=blocks.size)
-    for block in blocks:
-        if block.start is not None:
-            start[block.span] = block.start
-    return blocks.project(start if given is None else given)

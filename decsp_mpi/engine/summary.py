@@ -14,6 +14,7 @@ from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
 from decsp_mpi.network.messages.control_meter import STEERING
 from decsp_mpi.results.result import Result, plain
+from decsp_mpi.variables import Blocks
 
 _PURPOSES = (*STEERING, "reference", "saving")
 
@@ -75,7 +76,8 @@ def assemble_result(
         "steps": method.describe(),
     }
     rows = np.array(points)
-    nodes_x, nodes_y = (block.shape.shaped(rows[:, block.span]) for block in node.problem.variable_blocks())
+    of_x, of_y = node.problem.shared_shapes
+    nodes_x, nodes_y = of_x.shaped(rows[:, : of_x.size]), of_y.shaped(rows[:, of_x.size :])
     result = Result(
         method=config["method"],
         stop_reason=stop.reason,
@@ -93,15 +95,15 @@ def assemble_result(
 
 
 def _points_and_average(method: Method, monitor: Monitor) -> tuple[list[np.ndarray], np.ndarray]:
-    """The first on the root alone. If all nodes stand at one point, no vector need travel."""
-    world, z = method.node.world, method.z
-    if method.sums_along_tree and world.agrees_on(z.data):
-        return [z] * world.size, z.copy()
-    points = list(world.collect(z))
-    if not world.is_root:
-        return points, world.broadcast(z.copy())
-    average = _average(points) if method.node.exchange.rounds else z.copy()
-    return points, world.broadcast(monitor.pinned(average))
+    """The first of the shared entries, on the root alone. If all nodes stand at one point, no vector need travel."""
+    node, world, z = method.node, method.node.world, method.z.copy()
+    ownership = node.blocks.ownership
+    if method.sums_along_tree and world.agrees_on(z[ownership.shared].data):
+        return [z[ownership.shared]] * world.size, z
+    points = list(world.collect(method.z[ownership.shared]))
+    if world.is_root and node.exchange.rounds:
+        z[ownership.shared] = _average(points)
+    return points, node.sharing.broadcast(monitor.pinned(z) if world.is_root or ownership.has_private else z)
 
 
 def _average(points: list[np.ndarray]) -> np.ndarray:
@@ -117,7 +119,13 @@ def _objective(node: Node, z: np.ndarray) -> dict[str, float]:
     """Psi, with those non-smooth terms that know their value."""
     problem, world = node.problem, node.world
     known = problem.objective is not None and np.isfinite(z).all()
-    value = float(world.mean(problem.objective_at(z) if known else np.nan))
-    for block in problem.variable_blocks():
+    blocks = problem.variable_blocks()
+    own = problem.objective_at(z) if known else np.nan
+    mean = float(world.mean(_with_penalties(own, blocks.private, z[blocks.ownership.private])))
+    return {"objective": _with_penalties(mean, blocks.shared, z[blocks.ownership.shared])}
+
+
+def _with_penalties(value: float, blocks: Blocks, z: np.ndarray) -> float:
+    for block in blocks.nonempty:
         value += block.sign * (block.prox.value(z[block.span]) or 0.0)
-    return {"objective": value}
+    return value

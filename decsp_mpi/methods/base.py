@@ -29,6 +29,7 @@ class Method:
     tunables: ClassVar[tuple[str, ...]] = ("step",)  # which of step, gamma, alpha, ref_prob, ... it obeys
     takes_streams: ClassVar[bool] = False
     takes_penalties: ClassVar[bool] = True  # False where the prox must be a projection
+    takes_private: ClassVar[bool] = False  # whether it keeps private variables out of its messages
     can_adapt: ClassVar[bool] = False  # whether it offers `as_adaptable` under `--steps auto`
     sums_along_tree: ClassVar[bool] = False  # whether it offers `as_summing`, and so chooses its own steps
     state_names: ClassVar[tuple[str, ...] | None] = None  # the attributes that a step changes, beside z

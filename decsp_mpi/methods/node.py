@@ -15,9 +15,10 @@ from decsp_mpi.curvature.batches import BatchSample
 from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.curvature.metric import Metrics, no_metrics
 from decsp_mpi.kernels.interface import BatchOperator, evaluate
+from decsp_mpi.methods.sharing import Sharing
 from decsp_mpi.network.graphs.named import Graph
 from decsp_mpi.network.messages.collectives import World
-from decsp_mpi.network.messages.exchange import EdgeLink, Exchange, Link
+from decsp_mpi.network.messages.exchange import EdgeLink, Exchange, Link, PartialLink
 from decsp_mpi.options import Pair, as_pair
 from decsp_mpi.problems.base import STREAM_SAMPLES, Problem
 from decsp_mpi.problems.constants import Constants, Curvature
@@ -71,6 +72,10 @@ class Node:
     @property
     def rank(self) -> int:
         return self.world.rank
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing(self.world, self.blocks.ownership)
 
     @property
     def has_one_batch(self) -> bool:
@@ -140,15 +145,18 @@ class Node:
     def link(self, vectors: int = 1, *, exact: bool = False) -> Link:
         """A metered channel for that many z-sized vectors, joined into one. Open it once, in `__init__`.
 
-        It compresses as the run's settings say, or sends float64 if `exact`.
+        It compresses as the run's settings say, or sends float64 if `exact`. Private entries do not travel.
         """
         size = self.problem.size
-        parts = self.blocks.sizes if vectors == 1 else (size, size * (vectors - 1))
+        parts = self.blocks.message_parts if vectors == 1 else (size, size * (vectors - 1))
         options = {"bits": "none"} if exact else codec_options(self.settings)
-        return Link(self.exchange, make_codec(parts, self.codec_rng, **options))
+        codec, ownership = make_codec(parts, self.codec_rng, **options), self.blocks.ownership
+        if ownership.mask is None:
+            return Link(self.exchange, codec)
+        return PartialLink(self.exchange, codec, ownership.shared, size)
 
     def edge_link(self) -> EdgeLink:
-        codec = make_codec(self.blocks.sizes, self.codec_rng, **codec_options(self.settings))
+        codec = make_codec(self.blocks.message_parts, self.codec_rng, **codec_options(self.settings))
         return EdgeLink(self.exchange, codec)
 
     def state(self) -> State:

@@ -54,6 +54,11 @@ def settings_for(method: type[Method], problem: Problem, settings: Settings) -> 
         raise InputError(f"{name} has no parameter {unknown!r}; it has {known}")
     if problem.sampler is not None and not method.takes_streams:
         raise InputError(f"{name} needs a finite number of batches, but this problem is a stream. Use crdpsg")
+    if problem.has_private and not method.takes_private:
+        raise InputError(
+            f"{name} sends all of x and y, so it cannot keep any private. Use tree-qn, cdpsvrg, crdpsg or "
+            "cdpssg, or leave out private_x and private_y"
+        )
     if not method.takes_penalties:
         for block in problem.variable_blocks().nonempty:
             if _depends_on_step(block.prox, block.size):

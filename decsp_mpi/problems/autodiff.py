@@ -41,7 +41,6 @@ class Autodiff(ABC):
         self.x0, self.y0 = self._start(x0, "x0"), self._start(y0, "y0")
         self.frozen = mapped(self._is_frozen, x0), mapped(self._is_frozen, y0)  # a flag for each array
         flags = arrays_in(self.frozen[0]) + arrays_in(self.frozen[1])
-        self.frozen_positions = [i for i, flag in enumerate(flags) if flag]  # among the arrays of x and y
         arrays = zip(arrays_in(self.x0) + arrays_in(self.y0), flags, strict=True)
         if any(flags) and all(flag or not array.size for array, flag in arrays):
             raise InputError("every parameter has requires_grad=False, so there is nothing to solve for")

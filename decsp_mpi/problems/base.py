@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,21 @@ from decsp_mpi.problems.constants import Constants, LocalCurvature
 from decsp_mpi.prox.adapters import flat_operator
 from decsp_mpi.prox.operators import IDENTITY
 from decsp_mpi.prox.protocol import Prox
-from decsp_mpi.variables import Block, Blocks, Dim, FormError, Shape, Side, Variable, mapped, one_number
+from decsp_mpi.variables import (
+    Block,
+    Blocks,
+    Dim,
+    FormError,
+    Private,
+    Shape,
+    Side,
+    Variable,
+    arrays_in,
+    mapped,
+    one_number,
+    shared_part,
+    with_shared_part,
+)
 
 if TYPE_CHECKING:
     from decsp_mpi.data.shard import Shard
@@ -49,6 +63,9 @@ class Problem:
         batch_size: the samples in a batch, or in each one. Gradients are counted in samples.
         probabilities: of drawing each batch. The default is uniform.
         x0, y0: the start, in place of `init`. Every node starts at rank 0's.
+        private_x, private_y: True, or a list of a dict's keys. Those variables belong to this rank, and no
+            round sends them. Their shapes, start and prox are this rank's own, and their penalty is part of
+            f_i. All ranks name the same ones, and a rank that has none gives them the size 0.
 
     The attributes `dim_x`, `prox_x`, `x0` and their twins for y are those of the flat vectors.
     """
@@ -75,9 +92,12 @@ class Problem:
         x0: Variable | None = None,
         y0: Variable | None = None,
         name: str = "custom",
+        private_x: bool | Sequence[str] = False,
+        private_y: bool | Sequence[str] = False,
     ) -> None:
         self._shapes = of_x, of_y = Shape(dim_x, "dim_x"), Shape(dim_y, "dim_y")
-        if not of_x.size:
+        self._private = _private("private_x", private_x, of_x), _private("private_y", private_y, of_y)
+        if not (of_x.size or (self._private[Side.X] and of_y.size)):
             raise InputError(f"dim_x is {dim_x!r}, but x needs 1 entry or more")
         require_count("batches", batches)
         if not callable(gradient):
@@ -94,6 +114,8 @@ class Problem:
         self.y0 = None if y0 is None else _point("y0", y0, of_y)
         self.batch_sizes = _vector("batch_size", batch_size, batches).astype(np.int64)
         self.probabilities = None if probabilities is None else _distribution(probabilities, batches)
+        if self.has_private:
+            self.variable_blocks()  # It refuses a prox that ties them to the shared variables.
 
     @staticmethod
     def from_torch(loss: autodiff.Loss, x0: Variable, y0: Variable = None, **options: Any) -> Problem:
@@ -120,13 +142,27 @@ class Problem:
 
     # The rest is what a run asks of a problem. The built-in problems override it, and it is not public.
 
+    @property
+    def has_private(self) -> bool:
+        return any(self._private)
+
+    @property
+    def shared_shapes(self) -> list[Shape]:
+        return list(map(Shape.without, self._shapes, self._private))
+
     def variable_blocks(self, rule: str | None = None) -> Blocks:
         """As the attributes have them now, or else with the constraints that a step `rule` needs."""
         proxes, blocks = self.proxes_under(rule) if rule else (self.prox_x, self.prox_y), []
         spans = slice(0, self.dim_x), slice(self.dim_x, self.size)
         for side, shape, start in zip(Side, self._shapes, (self.x0, self.y0), strict=True):
             prox = flat_operator(proxes[side], shape.flattened, "the prox") if shape.size else None
-            blocks.append(Block(side, spans[side], shape, prox or IDENTITY, start))
+            private, name = self._private[side], side.name.lower()
+            if prox and prox.ties_keys and isinstance(private, list):
+                raise InputError(
+                    f"prox_{name} is one constraint on both the private keys {private} and the shared ones. "
+                    "Give a dict with a prox for each key, and tie them together with multipliers"
+                )
+            blocks.append(Block(side, spans[side], shape, prox or IDENTITY, start, shape.ownership(private)))
         return Blocks(blocks)
 
     def unflatten(self, z: np.ndarray) -> tuple[Variable, Variable]:
@@ -190,9 +226,14 @@ class Problem:
         return floored / floored.sum()
 
     def description(self) -> dict[str, Any]:
-        named = zip(("shape_x", "shape_y"), self._shapes, strict=True)
-        shapes = {name: shape.to_json() for name, shape in named if not shape.is_vector}
-        return {"name": self.name, "dim_x": self.dim_x, "dim_y": self.dim_y, **shapes}
+        """Its lengths and shapes are those of the shared variables."""
+        shared = dict(zip("xy", self.shared_shapes, strict=True))
+        return {
+            "name": self.name,
+            **{f"dim_{name}": shape.size for name, shape in shared.items()},
+            **{f"shape_{name}": shape.to_json() for name, shape in shared.items() if not shape.is_vector},
+            **{f"private_{name}": keys for name, keys in zip("xy", self._private, strict=True) if keys},
+        }
 
     def proxes_under(self, rule: str) -> tuple[Prox | None, Prox | None]:
         return self.prox_x, self.prox_y
@@ -254,12 +295,21 @@ class _FromLoss(Problem):
         return x, y
 
     def adopt_constants(self, share: Callable[[Any], Any]) -> None:
-        if self._loss.frozen_positions:  # As for the start, since each rank may have drawn its own.
-            self._loss.x0, self._loss.y0 = share((self._loss.x0, self._loss.y0))
+        if self._frozen_positions:  # As for the start, since each rank may have drawn its own.
+            own = self._loss.x0, self._loss.y0
+            roots = share(list(map(shared_part, own, self._private)))
+            self._loss.x0, self._loss.y0 = map(with_shared_part, own, self._private, roots)
 
     def description(self) -> dict[str, Any]:
-        frozen = self._loss.frozen_positions
+        frozen = self._frozen_positions
         return super().description() | ({"frozen_arrays": frozen} if frozen else {})
+
+    @property
+    def _frozen_positions(self) -> list[int]:
+        """Among the shared arrays of x and y."""
+        sides = zip(self._loss.frozen, self._private, strict=True)
+        flags = [flag for side in sides if side[1] is not True for flag in arrays_in(shared_part(*side))]
+        return [i for i, flag in enumerate(flags) if flag]
 
     def _mean_loss(self, x: Variable, y: Variable) -> float:
         return float(np.mean([self._loss.value(x, y, batch) for batch in range(self.batches)]))
@@ -283,6 +333,19 @@ def _with_empty_y(gradient: Callable[..., Any], x: Variable, y: Variable, batch:
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}, but it must be a whole number, {least} or more")
+
+
+def _private(name: str, given: Any, shape: Shape) -> Private:
+    """In one form for one meaning, so that ranks can compare it."""
+    if given is None or isinstance(given, bool | np.bool_):
+        return bool(given)
+    keys = [given] if isinstance(given, str) else given
+    if not (isinstance(keys, Collection) and all(isinstance(key, str) for key in keys)):
+        raise InputError(f"{name} is {given!r}, but it must be True, False, or a list of a dict's keys")
+    if unknown := sorted(set(keys) - shape.parts.keys()):
+        known = f"the keys {list(shape.parts)}" if shape.parts else "no keys. True makes all of it private"
+        raise InputError(f"{name} names {', '.join(map(repr, unknown))}, but {name[-1]} has {known}")
+    return sorted(set(keys)) if 0 < len(set(keys)) < len(shape.parts) else bool(keys)
 
 
 def _point(name: str, value: Variable, shape: Shape) -> np.ndarray:

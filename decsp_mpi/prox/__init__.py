@@ -5,7 +5,8 @@ whose entries count as one vector. Any function of that form can take their plac
 such a method `prox`. `value(v)` is g at a feasible v.
 """
 
-from decsp_mpi.prox.operators import L1, Ball, Box, ElasticNet, Simplex
+from decsp_mpi.prox.operators import L1, Ball, Box, ElasticNet
 from decsp_mpi.prox.protocol import Prox
+from decsp_mpi.prox.simplices import Entropy, Simplex
 
-__all__ = ["L1", "Ball", "Box", "ElasticNet", "Prox", "Simplex"]
+__all__ = ["L1", "Ball", "Box", "ElasticNet", "Entropy", "Prox", "Simplex"]

@@ -99,6 +99,18 @@ class _ByKey(ProxOperator):
     def is_identity(self) -> bool:
         return all(own.is_identity for _, own in self._operators)
 
+    @property
+    def ties_keys(self) -> bool:
+        return False
+
+    def restricted(self, mask: np.ndarray) -> ProxOperator:
+        kept = [
+            (slice(int(mask[: span.start].sum()), int(mask[: span.stop].sum())), own)
+            for span, own in self._operators
+            if mask[span.start]
+        ]
+        return _ByKey(kept, int(mask.sum()))
+
     def for_shape(self, shape: Shape) -> ProxOperator:
         return self
 

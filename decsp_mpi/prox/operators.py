@@ -1,9 +1,9 @@
-"""The built-in constraints and penalties."""
+"""The built-in balls, boxes and penalties."""
 
 from __future__ import annotations
 
 import math
-import zlib
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from decsp_mpi import kernels
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.interface import ProxKernel
 from decsp_mpi.kernels.tensors import as_array
-from decsp_mpi.prox.protocol import ProxOperator
+from decsp_mpi.prox.protocol import ProxOperator, described
 from decsp_mpi.variables import Shape
 
 if TYPE_CHECKING:
@@ -44,6 +44,17 @@ class _Shrink(ProxOperator):
     @property
     def allows_only_zero(self) -> bool:
         return self._radius == 0
+
+    @property
+    def ties_keys(self) -> bool:
+        return self._radius < math.inf
+
+    def restricted(self, mask: np.ndarray) -> ProxOperator:
+        if self._bounds is None or self._bounds[0].size != mask.size or not mask.any():
+            return super().restricted(mask)
+        own = copy(self)
+        own._bounds = self._bounds[0].ravel()[mask], self._bounds[1].ravel()[mask]
+        return own
 
     def for_shape(self, shape: Shape) -> ProxOperator:
         """With any bounds spread over the array, as NumPy would broadcast them."""
@@ -82,10 +93,7 @@ class _Shrink(ProxOperator):
         if self._radius < math.inf:
             terms.append(f"a ball of radius {self._radius!r}")
         if self._bounds is not None:
-            lower, upper = (
-                repr(float(ends[0])) if ends.min() == ends.max() else f"array {zlib.crc32(ends.data):08x}"
-                for ends in (bound.ravel() + 0.0 for bound in self._bounds)  # Adding 0 turns -0 into 0.
-            )
+            lower, upper = map(described, self._bounds)
             terms.append(f"a box from {lower} to {upper}")
         return " and ".join(terms) or "none"
 
@@ -136,30 +144,3 @@ class L1(ElasticNet):
 
     def __init__(self, weight: float, within: Ball | Box | None = None) -> None:
         super().__init__(weight, 0.0, within)
-
-
-class Simplex(ProxOperator):
-    """The constraint u >= 0, sum(u) = total: u = max(v - t, 0), with the t that gives that sum."""
-
-    def __init__(self, total: float = 1.0) -> None:
-        if not 0 < total < math.inf:
-            raise InputError(f"a simplex needs a positive total, not {total}")
-        self._total = float(total)
-
-    def __call__(self, v: ArrayLike, step: float = 1.0) -> np.ndarray:
-        u = np.asarray(v, dtype=np.float64)
-        u = u - u.max()  # Keeps the total from vanishing beside huge entries.
-        thresholds = (np.cumsum(np.sort(u, axis=None)[::-1]) - self._total) / np.arange(1, u.size + 1)
-        return np.maximum(u - thresholds.max(), 0)
-
-    def for_shape(self, shape: Shape) -> ProxOperator:
-        return self
-
-    def tangent(self, direction: np.ndarray) -> np.ndarray:
-        return direction - direction.mean()
-
-    def value(self, v: np.ndarray) -> float:
-        return 0.0
-
-    def describe(self) -> str:
-        return f"a simplex of total {self._total!r}"

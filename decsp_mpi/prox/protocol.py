@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -37,9 +38,18 @@ class ProxOperator:
     def allows_only_zero(self) -> bool:
         return False
 
+    @property
+    def ties_keys(self) -> bool:
+        """Whether its value under one key of a dict may depend on another."""
+        return True
+
     def for_shape(self, shape: Shape) -> ProxOperator:
         """For the flat form of such a variable. Define it beside `__call__`, to vouch for that formula."""
         raise NotImplementedError
+
+    def restricted(self, mask: np.ndarray) -> ProxOperator:
+        """For the entries of some keys alone. If it `ties_keys`, those must be all or none."""
+        return self if mask.any() else _NoTerm()
 
     def kernel(self, size: int, metric: Metric | None = None) -> ProxKernel:
         """Its in-place form."""
@@ -61,3 +71,23 @@ class ProxOperator:
     def describe(self) -> str | None:
         """The same words for the same g, where it is known. Checkpoints hold them, so they cannot change."""
         return None
+
+
+class _NoTerm(ProxOperator):
+    """For a variable without entries."""
+
+    def __call__(self, v: np.ndarray, step: float = 1.0) -> np.ndarray:
+        return v
+
+    @property
+    def is_identity(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return "none"
+
+
+def described(values: np.ndarray) -> str:
+    """A parameter of an operator: its one value, or else a checksum."""
+    flat = values.ravel() + 0.0  # Adding 0 turns -0 into 0.
+    return repr(float(flat[0])) if flat.min() == flat.max() else f"array {zlib.crc32(flat.data):08x}"

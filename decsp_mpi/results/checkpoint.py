@@ -16,11 +16,12 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.node import State
 from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.results.delivery import dealt, for_every_rank, own_answer
 from decsp_mpi.results.migration import upgraded
 from decsp_mpi.results.output import Output, spare_folders
-from decsp_mpi.results.result import Result, load_result, open_result, read_dataset, write_result
+from decsp_mpi.results.private import Record, private_keys, write_record
+from decsp_mpi.results.result import Result, load_result, read_dataset, write_result
 from decsp_mpi.settings import Settings
-from decsp_mpi.variables import mapped
 
 _BYTES_FOR_METADATA = 20_000  # a node
 _VECTORS_IN_A_STATE = 18
@@ -54,7 +55,10 @@ class Store:
             settings = self._settings
             if self._output and self._output.claim(settings.overwrite or settings.resume) and settings.resume:
                 earlier = load_result(self._output.path)
-        return for_every_rank(self._world, earlier)
+        world, everyones = self._world, for_every_rank(self._world, earlier)
+        if everyones and any(private_keys(everyones.config)) and everyones.config["nodes"] == world.size:
+            return replace(everyones, **own_answer(world, everyones.path))
+        return everyones
 
     def take_over(self) -> None:
         """A rank that has become the root claims the file, or else moves to a name of its own."""
@@ -75,27 +79,22 @@ class Store:
 
     def load_state(self) -> State:
         """This rank's state."""
-        world, states = self._world, self._stored_states()
-        if world.is_root:
-            own = next(states)
-            for rank in range(1, world.size):
-                world.send(next(states), rank)
-            states.close()
-        else:
-            own = world.receive(0)
-        with world.sharing_errors():
-            if isinstance(own, InputError):
-                raise own
-        return own
 
-    def save(self, result: Result, state: State) -> str:
-        """Returns what went wrong, or an empty string."""
-        states, failure = self._world.collect(state), ""
+        def read(file: Any, rank: int) -> State:
+            return upgraded(_read_state(file[f"state/{rank}"]), file.attrs["format_version"])
+
+        return dealt(self._world, self.path, read)
+
+    def save(self, result: Result, state: State, record: Record | None) -> str:
+        """With the `record` of this rank's private variables. Returns what went wrong, or an empty string."""
+        states, failure = self._world.collect((state, record)), ""
 
         def parts() -> Iterator[Callable[[Any], None]]:
             yield partial(write_result, result=result)
-            for rank, one in enumerate(states):
+            for rank, (one, private) in enumerate(states):
                 yield partial(_write_state, rank=rank, state=one)
+                if private:
+                    yield partial(write_record, rank=self._world.group.members[rank], record=private)
 
         if self._output:
             try:
@@ -106,43 +105,18 @@ class Store:
             pass
         return self._world.share(failure)
 
-    def save_somewhere(self, result: Result, state: State) -> tuple[Path | None, str]:
+    def save_somewhere(self, result: Result, state: State, record: Record | None) -> tuple[Path | None, str]:
         """Save at all costs. Returns the path, if any would take it, and why it is not the one asked for."""
-        first_failure = failure = self.save(result, state)
+        first_failure = failure = self.save(result, state, record)
         for folder in self._world.share(spare_folders()) if failure else ():
             if self._output:
                 self._output.move_to(folder)
-            if not (failure := self.save(result, state)):
+            if not (failure := self.save(result, state, record)):
                 break
         path = self._world.share(None if failure else self.path)
         if not first_failure and path != Path(self._settings.out or ""):
             first_failure = f"another job has written {self._settings.out}"
         return path, first_failure
-
-    def _stored_states(self) -> Any:
-        """Each rank's state in turn. From a fault on, the fault, so that no rank is left waiting."""
-        assert self._output is not None
-        try:
-            with open_result(self._output.path) as file:
-                for rank in range(self._world.size):
-                    yield upgraded(_read_state(file[f"state/{rank}"]), file.attrs["format_version"])
-        except InputError as error:
-            while True:
-                yield error
-
-
-def for_every_rank(world: World, result: Result | None, **held: Any) -> Any:
-    """The root's result. The other ranks get it without the parts that grow with the network.
-
-    The fields that they have `held` all along do not travel, apart from the order of the keys in x and y.
-    """
-    absent: dict[str, Any] = dict.fromkeys(("nodes_x", "nodes_y", *held)) | {"traffic": {}, "control": {}}
-    forms = {name: mapped(lambda _: None, held[name]) for name in held.keys() & {"x", "y"}}
-    shared: Any = world.share(result and replace(result, **absent | forms))
-    if world.is_root or shared is None:
-        return result
-    ordered = {name: mapped(lambda _, own: own, getattr(shared, name), held[name]) for name in forms}
-    return replace(shared, **held | ordered)
 
 
 def _write_state(file: Any, rank: int, state: State) -> None:

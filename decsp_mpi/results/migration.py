@@ -18,12 +18,20 @@ def upgraded(state: State, version: int) -> State:
         state["hops"] = [0, 0]
         if "steering" in state["control"]:
             _begin_auto_anew(state)
+    if version == 3 and "rounds" in state["control"]:
+        _add_private_figures(state)
     return state
 
 
 def with_hops(trace: Mapping[str, Any]) -> dict[str, Any]:
     """Before format 3 the control's hops were not counted, so only one for each round is known."""
     return {"hops": trace["round"], **trace}
+
+
+def _add_private_figures(state: State) -> None:
+    """Format 3 had no private variables, so `tree-qn` did not count the moves of their centre."""
+    if shared := state["method"]["shared"]:
+        shared["solver"]["updates"] = 0
 
 
 def _begin_auto_anew(state: State) -> None:

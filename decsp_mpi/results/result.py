@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.errors import InputError
+from decsp_mpi.results import private
 from decsp_mpi.results.plotting import plot_trace
 from decsp_mpi.results.text import printable
 from decsp_mpi.variables import Shape, Variable, flattened, mapped
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SHOWN_ENTRIES = 6
 _MOST_EXPANSION = 1100  # Deflate, which someone may have repacked a file with, cannot beat 1032 to 1.
 
@@ -29,14 +30,15 @@ class Result:
     """What `solve` and `load_result` return. It prints as a short summary.
 
     Attributes:
-        x, y: the average over the nodes, in the form that the problem gave them.
+        x, y: the average over the nodes, in the form that the problem gave them. Private variables are
+            those of one rank.
         stop_reason: `converged`, `rounds`, `stalled`, `diverged`, `callback`, `time_limit` or `signal`. A
             checkpoint has `running`.
         rounds: the exchanges with the neighbours that the run made.
         summary: its figures, such as `residual`, `error`, `total_bytes` and `seconds`.
         trace: a column for each figure that was followed, such as `round`, `bytes` and `residual`.
         config: every option, and what the set-up measured.
-        nodes_x, nodes_y: each node's own point, with the node as the first axis.
+        nodes_x, nodes_y: each node's own copy of the shared variables, with the node as the first axis.
         traffic, control: the bytes of each edge and of each node. Like the nodes' points they grow with the
             network, so only rank 0 of a run has them.
         reference: the saddle point from which the trace's `distance` is measured, if one was asked for.
@@ -121,25 +123,28 @@ def _glance(variable: Variable) -> str:
     return first and f"[{first}{more}]"
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read a result or a checkpoint. It does not start MPI."""
+def load_result(path: str | os.PathLike[str], rank: int | None = None) -> Result:
+    """Read a result or a checkpoint. It does not start MPI.
+
+    x and y have the private variables of that `rank`: by default rank 0, or the first that did not die.
+    """
     with open_result(Path(path)) as file:
-        config = json.loads(file.attrs["config"])
+        config, summary = json.loads(file.attrs["config"]), json.loads(file.attrs["summary"])
+        if rank is not None:
+            private.require_rank(file, rank, config.get("nodes", 1), summary.get("lost_ranks", []), path)
         return Result(
             method=str(file.attrs["method"]),
             stop_reason=str(file.attrs["stop_reason"]),
             rounds=int(file.attrs["rounds"]),
             config=config,
-            summary=json.loads(file.attrs["summary"]),
-            x=_read_variable(file["x"], config, "shape_x"),
-            y=_read_variable(file["y"], config, "shape_y"),
+            summary=summary,
+            **read_answer(file, config, rank),
             nodes_x=_read_variable(file["nodes/x"], config, "shape_x"),
             nodes_y=_read_variable(file["nodes/y"], config, "shape_y"),
             trace=read_group(file["trace"]),
             traffic=read_group(file["traffic"]),
             control=read_group(file["control"]),
             preprocessing=read_group(file["preprocessing"]),
-            reference=read_dataset(file["reference"]) if "reference" in file else None,
             path=Path(path),
             format_version=int(file.attrs["format_version"]),
         )
@@ -179,6 +184,15 @@ def read_dataset(dataset: Any) -> Any:
     return dataset.asstr()[()] if dataset.dtype.kind == "O" else np.asarray(dataset[()])
 
 
+def read_answer(file: Any, config: dict[str, Any], rank: int | None) -> private.Answer:
+    if not any(private.private_keys(config)):
+        variables = {name: _read_variable(file[name], config, f"shape_{name}") for name in "xy"}
+        return variables | {"reference": read_dataset(file["reference"]) if "reference" in file else None}
+    record = read_group(file[f"private/{private.stored_ranks(file)[0] if rank is None else rank}"])
+    shared = {name: read_dataset(file[name]) for name in ("x", "y", "reference") if name in file}
+    return private.joined(config, shared, record | {"shapes": json.loads(record["shapes"])})
+
+
 def _read_variable(dataset: Any, config: dict[str, Any], shape: str) -> Variable:
     flat = read_dataset(dataset)
     if "problem" not in config or shape not in config["problem"]:
@@ -194,7 +208,7 @@ def read_group(group: Any) -> dict[str, Any]:
 
 
 def write_result(file: Any, result: Result) -> None:
-    """Everything but the nodes' states."""
+    """Everything but the nodes' states and their private variables."""
     file.attrs.update(
         format_version=FORMAT_VERSION,
         method=result.method,
@@ -203,12 +217,10 @@ def write_result(file: Any, result: Result) -> None:
         config=json.dumps(result.config, allow_nan=False),
         summary=json.dumps(result.summary, allow_nan=False),
     )
-    file.update({"x": flattened(result.x), "y": flattened(result.y)})
+    file.update(private.split(result.config, vars(result))[0])
     file.update({"nodes/x": flattened(result.nodes_x, 1), "nodes/y": flattened(result.nodes_y, 1)})
     for name in ("trace", "traffic", "control", "preprocessing"):
         file.create_group(name).update(getattr(result, name))
-    if result.reference is not None:
-        file["reference"] = result.reference
 
 
 def plain(value: Any) -> Any:

@@ -108,7 +108,7 @@ class Controller(ControlPart):
 
     @property
     def _metric_kinds(self) -> list[str]:
-        return [metric.kind for metric in self._adaptable.coordinates.metrics.values() if metric.size]
+        return [metric.kind for block, metric in self._adaptable.coordinates.metrics.items() if block.exists]
 
     def _begin(self) -> Stop | None:
         self._monitor.adopt(found := self._evaluator.review(self._method.z))
@@ -297,7 +297,7 @@ class Controller(ControlPart):
         for side, (secant, unit) in enumerate(
             zip((stats.secant_x, stats.secant_y), self._plan.units, strict=True)
         ):
-            if secant > 0 and node.blocks[side].size and not self.memory.rotating:
+            if secant > 0 and node.blocks[side].exists and not self.memory.rotating:
                 found, L = secant * unit, (c.Lx, c.Ly)[side]
                 estimate = min(found, max(math.sqrt(found * moduli[side]), found / limits.SECANT_EXCESS))
                 moduli[side] = measurement.bounded_modulus(node, probe, side, estimate, L)
@@ -355,9 +355,13 @@ class Controller(ControlPart):
         self._adopt(found := self._in_new_units(found))
         sample, stats, common = found.sample, found.stats, evaluator.shared_mean()
         # The root makes up for the error in the common mean, so that the multipliers sum to zero.
-        mean = sample.totals[0] - (world.size - 1) * common if world.is_root else common
+        ownership = self._node.blocks.ownership
+        mean = common[ownership.shared]
+        mean = sample.totals[0] - (world.size - 1) * mean if world.is_root else mean
         self._set_steps(is_held=False)
-        self._adaptable.restart(sample.point, sample.value, common, mean - sample.share)
+        self._adaptable.restart(
+            sample.point, sample.value, common, ownership.joined(mean - sample.share, 0.0)
+        )
         memory.restart_round, memory.restarts = self._now, memory.restarts + (self._now > 0)
         memory.restart_level, memory.restart_scale = stats.residual, stats.size + stats.forces
         self._monitor.adopt(found._replace(stats=stats._replace(spread=0.0)))

@@ -42,12 +42,17 @@ def is_gradient(node: Node, point: np.ndarray) -> bool:
 
 def _asymmetries(node: Node, probe: Probe, share: float) -> np.ndarray:
     """For each pair of blocks, relative to a typical u.J v and its rounding. `share` shortens the moves."""
-    rng, blocks = random_stream(node.settings, "symmetry"), node.blocks.nonempty
+    rng, blocks = random_stream(node.settings, "symmetry"), node.blocks.existing
+    own_rng = random_stream(node.settings, "symmetry", node.rank)
+    # Shared entries need the same direction on all nodes, so a length must not depend on the private ones.
+    lengths = {block: math.sqrt(node.sharing.max(block.size) or 1) for block in blocks}
+    moves = {block: probe.move(block) if block.size else 1.0 for block in blocks}
 
     def direction_and_image(block: Block) -> tuple[np.ndarray, np.ndarray]:
         u = np.zeros(probe.point.size)
-        u[block.span] = block.prox.tangent(rng.normal(size=block.size)) / math.sqrt(block.size)
-        move = share * probe.move(block)
+        private = own_rng.normal(size=block.size - block.shared_size)
+        drawn = block.ownership.joined(rng.normal(size=block.shared_size), private)
+        u[block.span], move = block.prox.tangent(drawn) / lengths[block], share * moves[block]
         ahead, behind = (evaluate(probe.operator, probe.point + sign * move * u) for sign in (1, -1))
         return u, (ahead - behind) / (2 * move)
 
@@ -55,8 +60,8 @@ def _asymmetries(node: Node, probe: Probe, share: float) -> np.ndarray:
     rows = []
     for one, other in combinations_with_replacement(blocks, 2):
         (u, Ju), (v, Jv) = first[one], second[other]
-        typical = norm(Jv[one.span]) / math.sqrt(one.size) + norm(Ju[other.span]) / math.sqrt(other.size)
-        terms = np.abs(probe.operator_value) @ (np.abs(u) / probe.move(other) + np.abs(v) / probe.move(one))
+        typical = norm(Jv[one.span]) / lengths[one] + norm(Ju[other.span]) / lengths[other]
+        terms = np.abs(probe.operator_value) @ (np.abs(u) / moves[other] + np.abs(v) / moves[one])
         rounding = limits.ABOVE_NOISE * node.precision * terms / share
         rows.append([one.sign * u @ Jv - other.sign * v @ Ju, typical + rounding / limits.ASYMMETRY])
     differences, typical_sizes = node.world.sum(rows).T

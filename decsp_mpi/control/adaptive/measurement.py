@@ -12,6 +12,7 @@ from decsp_mpi.control.adaptive.step_rule import StepInputs
 from decsp_mpi.curvature.batches import batch_curvatures
 from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.methods.node import Node
+from decsp_mpi.methods.sharing import network_moduli
 from decsp_mpi.problems.constants import Curvature
 
 
@@ -38,12 +39,14 @@ def measure(node: Node, probe: Probe, mean: np.ndarray) -> Measurement:
         for block, L, extra in zip(blocks, local, coupled, strict=True)
     ]
     *largest, weight = world.max([*along, weight]).tolist()
-    least_x, least_y, *signature = world.mean([*(ritz[0] for ritz in spectra), *probe.signature()]).tolist()
+    least_x, least_y, *signature = network_moduli(
+        world, blocks, [*(ritz[0] for ritz in spectra), *probe.signature()]
+    )
 
     Lx, Ly = (max(L, limits.LEAST_CURVATURE * extra) for L, extra in zip(largest, coupled, strict=True))
     Lx, Ly = Lx or 1.0, Ly or Lx or 1.0
     moduli = [
-        bounded_modulus(node, probe, side, mu if blocks[side].size else L, L)
+        bounded_modulus(node, probe, side, mu if blocks[side].exists else L, L)
         for side, (mu, L) in enumerate([(least_x, Lx), (least_y, Ly)])
     ]
     raised = (
@@ -56,7 +59,9 @@ def measure(node: Node, probe: Probe, mean: np.ndarray) -> Measurement:
 def bounded_modulus(node: Node, probe: Probe, side: int, estimate: float, L: float) -> float:
     """It is no less than the problem knows it to be, in the probe's metric."""
     block = node.blocks[side]
-    known = node.moduli[side] * probe.metrics[block].least_scale ** 2 if block.size else 0.0
+    known = node.moduli[side] * block.exists
+    if known:
+        known *= float(node.sharing.min(probe.metrics[block].least_scale)) ** 2
     return min(max(estimate, known, limits.LEAST_CURVATURE * L), L)
 
 

@@ -26,7 +26,7 @@ def renew(
 ) -> None:
     """Give the probe a new metric for each block in which that pays. `mean()` is the mean operator."""
     c = plan.curvature
-    for block in node.blocks.nonempty:
+    for block in node.blocks.existing:
         was, L, mu = probe.metrics[block], (c.Lx, c.Ly)[block.side], (c.mu_x, c.mu_y)[block.side]
         # Where the coupling is the steepest part, it bounds the steps in any metric.
         condition = L / mu if c.coupling < 1 or was.kind != "none" else 1.0
@@ -41,8 +41,8 @@ def renew(
 
 def refresh_cost(node: Node, block: Block, kind: str) -> float:
     """In rounds, by its bytes and by its passes over the data."""
-    size, degree = block.size, node.graph.mean_degree
-    message = degree * (limits.USUAL_BYTES * node.blocks.size + 8)
+    size, degree = block.shared_size, node.graph.mean_degree
+    message = degree * (limits.USUAL_BYTES * node.blocks.shared.size + 8)
     if kind == "full":
         traffic, passes = size * size + 8 * size, 4 if node.problem.knows_hessians else size
     elif kind.startswith("rank"):
@@ -55,7 +55,7 @@ def refresh_cost(node: Node, block: Block, kind: str) -> float:
 def chosen_kind(node: Node, probe: Probe, block: Block, condition: float, rounds: Rounds) -> str:
     """The kind that should save the most rounds, net of its cost. It is never poorer than the present one."""
     asked, size, present = node.settings.metric, block.size, probe.metrics[block].kind
-    richest = block.prox.richest_metric if size > 1 and node.problem.sampler is None else "none"
+    richest = _richest_kind(node, block)
     if asked == "none" or richest == "none":
         return "none"
     if asked != "auto":
@@ -86,6 +86,15 @@ def chosen_kind(node: Node, probe: Probe, block: Block, condition: float, rounds
     )
 
 
+def _richest_kind(node: Node, block: Block) -> str:
+    """Any metric beyond a diagonal one would tie a node's private entries to the shared ones, or to each other."""
+    if node.problem.sampler is not None:
+        return "none"
+    if block.ownership.has_private:
+        return "none" if node.world.any(block.prox.richest_metric == "none") else "diagonal"
+    return block.prox.richest_metric if block.size > 1 else "none"
+
+
 def refreshed(node: Node, probe: Probe, block: Block, kind: str, F: np.ndarray) -> Metric:
     """A metric of that kind in which the mean curvature is near 1. F is the mean operator."""
     if kind == "full":
@@ -93,21 +102,29 @@ def refreshed(node: Node, probe: Probe, block: Block, kind: str, F: np.ndarray) 
             probe.set_metrics({block: Metric.diagonal(probe.metrics[block].scale)})
         mean = tree_sum.mean_matrix(node.world, probe.matrix(block))
         return _full_metric(node, probe, block, mean, probe.least_diagonal(block, F), F)
-    was = probe.metrics[block]
+    was, world, ownership = probe.metrics[block], node.world, block.ownership
     metric = Metric.diagonal(was.scale)
     rng = random_stream(node.settings, f"signs {node.exchange.rounds}", node.rank)
     for _ in range(1 if node.problem.knows_hessians else limits.DIAGONAL_SWEEPS):
         probe.set_metrics({block: metric})
-        mean = tree_sum.total(node.world, probe.diagonal(block, rng)) / node.world.size
-        diagonal = tree_sum.spread(node.world, _positive(np.maximum(mean, probe.least_diagonal(block, F))))
+        own, least = probe.diagonal(block, rng), probe.least_diagonal(block, F)
+        mean = np.maximum(tree_sum.total(world, own[ownership.shared]) / world.size, least[ownership.shared])
+        private = _positive(np.maximum(own, least)[ownership.private])
+        diagonal = ownership.joined(tree_sum.spread(world, _positive(mean)), private)
         metric = Metric.diagonal(metric.scale / np.sqrt(diagonal))
-        if diagonal.max() <= limits.WORTH_SCALING * diagonal.min():
+        low, high = _extremes(node, diagonal)
+        if high <= limits.WORTH_SCALING * low:
             break
     if kind != "diagonal":
         probe.set_metrics({block: metric})
         return _low_rank(node, probe, block, int(kind.split()[1]))
-    even = metric.scale.max() ** 2 <= limits.WORTH_SCALING * metric.scale.min() ** 2
-    return Metric.diagonal(np.full(was.size, metric.scale.min())) if even else metric
+    low, high = _extremes(node, metric.scale)
+    return Metric.diagonal(np.full(was.size, low)) if high**2 <= limits.WORTH_SCALING * low**2 else metric
+
+
+def _extremes(node: Node, values: np.ndarray) -> tuple[float, float]:
+    minus_low, high = node.sharing.max([-values.min(initial=math.inf), values.max(initial=0)])
+    return -minus_low, high
 
 
 def _low_rank(node: Node, probe: Probe, block: Block, rank: int) -> Metric:
@@ -152,7 +169,7 @@ def _full_metric(
 
 def _positive(diagonal: np.ndarray) -> np.ndarray:
     """A coordinate without curvature says nothing of its scale, so it gets a typical one."""
-    curved = (diagonal > limits.NO_CURVATURE * diagonal.max()) & np.isfinite(diagonal)
+    curved = (diagonal > limits.NO_CURVATURE * diagonal.max(initial=0)) & np.isfinite(diagonal)
     typical = np.exp(np.log(diagonal[curved]).mean()) if curved.any() else 1.0
     return np.where(curved, diagonal, typical)
 

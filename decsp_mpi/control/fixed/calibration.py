@@ -14,19 +14,21 @@ from decsp_mpi.curvature.jacobian import Function, Jacobian
 from decsp_mpi.curvature.krylov import least_ritz_pair, spectral_radius
 from decsp_mpi.kernels.interface import BatchOperator, evaluate
 from decsp_mpi.methods.node import State, codec_options, random_stream
+from decsp_mpi.methods.sharing import flattest_direction, network_moduli
 from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.options import Pair
 from decsp_mpi.problems.base import Problem
 from decsp_mpi.problems.constants import LocalCurvature, positive_curvatures
 from decsp_mpi.settings import Settings
-from decsp_mpi.variables import Block, Blocks
+from decsp_mpi.variables import Block, Blocks, Side
 
 
 def calibrate(
     world: World, problem: Problem, settings: Settings, operator: BatchOperator, start: np.ndarray
 ) -> State:
     rng, known = random_stream(settings, "directions", world.rank), problem.known_curvature()
-    estimates_of = partial(_Estimates, z=start, blocks=problem.variable_blocks(), rng=rng)
+    blocks = problem.variable_blocks()
+    estimates_of = partial(_Estimates, z=start, blocks=blocks, rng=rng)
     local = known or _local_curvature(operator, estimates_of)
 
     probabilities = problem.batch_probabilities(local.Lx if settings.sampling == "lipschitz" else None)
@@ -34,18 +36,21 @@ def calibrate(
     Lx, Ly, Lxy = world.max([(weights * L).max() for L in (local.Lx, local.Ly, local.Lxy)]).tolist()
     Lx, Ly = positive_curvatures(Lx, Ly, Lxy)
 
-    mu_x, mu_y = world.mean([local.mu_x, local.mu_y]).tolist()
-    if not problem.dim_y:
+    mu_x, mu_y = network_moduli(world, blocks, [local.mu_x, local.mu_y])
+    if not (has_y := blocks[Side.Y].exists):
         Ly = mu_y = Lx
     if min(mu_x / Lx, mu_y / Ly) < limits.LEAST_MODULUS and world.max(known is None):
         # The nodes' functions may be flat in different directions, and their mean in none.
-        mu_x, mu_y = _moduli_of_mean(world, operator, estimates_of)
-        mu_y = mu_y if problem.dim_y else Ly
+        if blocks.ownership.has_private:
+            mu_x, mu_y = estimates_of(partial(evaluate, operator)).moduli_of_network(world)
+        else:
+            mu_x, mu_y = _moduli_of_mean(world, operator, estimates_of)
+        mu_y = mu_y if has_y else Ly
     mu_x, mu_y = (min(max(mu, limits.LEAST_MODULUS * L), L) for mu, L in ((mu_x, Lx), (mu_y, Ly)))
     return {
         "curvature": {"Lx": Lx, "Ly": Ly, "Lxy": Lxy, "mu_x": mu_x, "mu_y": mu_y},
         "probabilities": probabilities,
-        "variance": _variance(world, problem, settings, evaluate(operator, start, 0), rng),
+        "variance": _variance(world, blocks, settings, evaluate(operator, start, 0), rng),
     }
 
 
@@ -67,6 +72,14 @@ class _Estimates:
         return np.nan_to_num(
             [least_ritz_pair(*one, limits.PRODUCTS_FOR_LEAST)[0] for one in products]
         ).tolist()
+
+    def moduli_of_network(self, world: World) -> list[float]:
+        """With private variables, which the root cannot take into its own estimate. All nodes must call it."""
+        products = [
+            (block, partial(self._product, block, block), self._start(block)) for block in self._blocks
+        ]
+        found = [flattest_direction(world, *one, limits.PRODUCTS_FOR_LEAST)[0] for one in products]
+        return world.share(np.nan_to_num(found).tolist())
 
     def _product(self, target: Block, source: Block, vector: np.ndarray) -> np.ndarray:
         size, length = (float(np.linalg.norm(one)) for one in (self._z[source.span], vector))
@@ -98,13 +111,13 @@ def _moduli_of_mean(world: World, operator: BatchOperator, estimates_of: Callabl
 
 
 def _variance(
-    world: World, problem: Problem, settings: Settings, gradient: np.ndarray, rng: np.random.Generator
+    world: World, blocks: Blocks, settings: Settings, gradient: np.ndarray, rng: np.random.Generator
 ) -> Pair:
     """The codec's variance on noise or on a real gradient, whichever is larger."""
-    parts = problem.dim_x, problem.dim_y
-    codec = make_codec(parts, rng, **codec_options(settings))
+    parts, gradient = blocks.shared.sizes, gradient[blocks.ownership.shared]
+    codec = make_codec(blocks.message_parts, rng, **codec_options(settings))
     count = min(max(limits.VARIANCE_PROBES // (world.size * min(filter(None, parts))), 2), 32)
-    on_noise = measured_variance(codec, parts, (rng.normal(size=problem.size) for _ in range(count)))
+    on_noise = measured_variance(codec, parts, (rng.normal(size=gradient.size) for _ in range(count)))
     on_gradient = measured_variance(codec, parts, [gradient] * count)
     x, y = world.mean([on_noise, on_gradient]).max(axis=0).tolist()
     return x, y

@@ -111,9 +111,9 @@ class Guard(ControlPart):
             self._method.restore(history.good_state)
             history.last_z = self._method.z.copy()
         if may_shrink and tol and len(history.rollbacks) >= limits.ROLLBACKS_BEFORE_DIAGNOSIS:
-            may_shrink = not diagnosis.saddle_fault(node, node.world.mean(self._method.z))
+            may_shrink = not diagnosis.saddle_fault(node, node.sharing.mean(self._method.z))
         if not may_shrink:
-            cause = diagnosis.likely_cause(node, node.world.mean(self._method.z), node.operator.failed_at)
+            cause = diagnosis.likely_cause(node, node.sharing.mean(self._method.z), node.operator.failed_at)
             return Stop("stalled" if trouble == "stagnation" else "diverged", cause)
 
         now = history.last_round

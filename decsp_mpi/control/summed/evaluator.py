@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 import struct
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from decsp_mpi.control import parameters as limits
-from decsp_mpi.control.error_estimate import Distance, relative_error
+from decsp_mpi.control.error_estimate import Distance, relative_error, squared_lengths
 from decsp_mpi.control.part import ControlPart, Memory
 from decsp_mpi.control.statistics import Observation, Sample, Statistics
 from decsp_mpi.control.summed.milestones import Milestones
+from decsp_mpi.control.summed.private import Change, PrivateReadings
 from decsp_mpi.control.summed.units import DiagonalUnits
 from decsp_mpi.control.termination import Course, has_settled
 from decsp_mpi.curvature.krylov import norm
 from decsp_mpi.kernels.interface import evaluate
 from decsp_mpi.methods.node import Node, State
-from decsp_mpi.methods.tree_qn.control_interface import Sum, Summing
+from decsp_mpi.methods.tree_qn.control_interface import PrivatePart, Sum, Summing
 from decsp_mpi.network.messages import tree_sum
 
 _REPLY = struct.Struct("<3d2f?QfBB??")  # three lengths, the least slope, the alignment, a flag, the `Course`
@@ -29,9 +31,13 @@ _REPLY = struct.Struct("<3d2f?QfBB??")  # three lengths, the least slope, the al
 class _Seen(Memory):
     milestones: Any = field(default_factory=Milestones)
     forces: float = 0.0  # at the last reading
+    private_milestones: list[Any] = field(default_factory=list)
 
 
 class RoundEvaluator(ControlPart):
+    """The root looks for a milestone in each round. With private variables that takes sums over the nodes,
+    so it waits for a row of the trace."""
+
     name = "rounds"
     memory: _Seen
 
@@ -40,39 +46,51 @@ class RoundEvaluator(ControlPart):
         self.reference, self.memory, self.course = reference, _Seen(), Course()
         self.samples = 0  # Its one pass, at the origin, counts among the probes.
         self.units: DiagonalUnits
-        self._known_slope = 0.0
+        self._private: PrivateReadings | None = None
+        self._known_slope, self._ownership = 0.0, node.blocks.ownership
         self.failed_at: np.ndarray | None = None
         if not node.is_resumed:
             self._take_units()
 
-    @property
-    def units_are_fresh(self) -> bool:
-        """Whether they were measured near the iterate, or moduli make that needless. Ask the root."""
-        units, point = self.units, self._method.latest.point
-        moved = 0.0 if self._known_slope else units.size(point - self._method.scaled_at)
-        return moved <= limits.LONG_MOVE * units.size(point)
+    def has_fresh_units(self) -> bool:
+        """Whether they were measured near the iterate, or moduli make that needless. All ask, and the root knows."""
+        latest, then, ownership = self._method.latest, self._method.scaled_at, self._ownership
+        private = (
+            self._private.distance(latest.private, then[ownership.private])
+            if self._private and latest.private
+            else 0.0
+        )
+        if self._known_slope or not self._world.is_root:
+            return True
+        moved = math.hypot(self.units.size(latest.point - then[ownership.shared]), private)
+        return moved <= limits.LONG_MOVE * self._size(latest)
 
     def follow_scaling(self) -> None:
         """The method may have measured it again."""
         if (old := self.units).curvatures is not self._method.curvatures:
             self._take_units()
-            self.memory.milestones.convert(old, self.units)
+            self.memory.milestones.convert(
+                old, self.units, self._private.kept_residuals() if self._private else repeat(0.0)
+            )
 
     def follow(self, found: Sum, tol: float, least_size: float) -> Statistics | None:
         """The root calls this in each round. It gets statistics if the point may be within the tolerance."""
         units, memory = self.units, self.memory
         residual, size = self._lengths(found)
-        memory.milestones.note(self._node.exchange.rounds, found, residual, units)
+        if not self._private:
+            memory.milestones.note(self._node.exchange.rounds, found, residual, units, Change())
         # Most points are far from it. And any residual is small beside a step that has gone far astray.
         if not residual <= tol * max(size, least_size, memory.forces):
             return None
-        if size > 2 * max(units.size(self._method.latest.point), least_size):
+        if size > 2 * max(self._size(self._method.latest), least_size):
             return None
         return self._statistics(residual, size, memory.forces, self._least_slope(residual, size))
 
     def counts(self) -> tuple[dict[str, float], Statistics | None]:
         """For a row of the trace that is no reading. Only the root gets them, so no node waits."""
-        self._world.meter.purpose, latest = "monitor", self._method.latest
+        self._world.meter.purpose = "monitor"
+        with np.errstate(all="ignore"):
+            latest = self._noted_latest()
         sums = self._sums(latest, self._z)
         if not self._world.is_root:
             return sums, None
@@ -80,7 +98,7 @@ class RoundEvaluator(ControlPart):
 
     def read(self) -> Observation:
         with np.errstate(all="ignore"):
-            found = self._observation(self._method.latest, self._z)
+            found = self._observation(self._noted_latest(), self._z)
         self.memory.forces = found.stats.forces
         return found
 
@@ -90,9 +108,15 @@ class RoundEvaluator(ControlPart):
         with np.errstate(all="ignore"):
             own = evaluate(operator, point := node.blocks.project(z))
             node.probe_samples += operator.samples
-            own = own[: node.blocks.size]
-            mean = tree_sum.total(self._world, own) / self._world.size
-            found = self._observation(Sum(point[: own.size], own, mean, 0.0), point)
+            z, own, shared, private = (
+                point[: node.blocks.size],
+                own[: node.blocks.size],
+                self._ownership.shared,
+                self._ownership.private,
+            )
+            mean = tree_sum.total(self._world, own[shared]) / self._world.size
+            part = self._private and self._private.measured(PrivatePart(z[private], own[private]))
+            found = self._observation(Sum(z[shared], own[shared], mean, 0.0, part), point)
         # The sum has travelled in single precision.
         return found._replace(
             stats=found.stats._replace(noise=limits.SINGLE_PRECISION_TOL * found.stats.forces)
@@ -105,7 +129,8 @@ class RoundEvaluator(ControlPart):
     def estimated_error(self, found: Observation, least_size: float) -> Distance:
         """The largest that the milestones and the next step suggest. Every rank takes part."""
         with np.errstate(all="ignore"):
-            error = self._error(found.stats, least_size) if self._world.is_root else 0.0
+            is_fresh, error = self.has_fresh_units(), self._error(found.stats, least_size)
+        error = error if is_fresh else 1.0
         return Distance(float(self._world.broadcast(np.array([error], np.float32))[0]))
 
     def state(self) -> State:
@@ -118,29 +143,53 @@ class RoundEvaluator(ControlPart):
 
     def _take_units(self) -> None:
         node, curvatures = self._node, self._method.curvatures
-        self.units = DiagonalUnits(node.blocks, curvatures)
-        self._known_slope = min(
-            node.moduli[block.side] / curvatures[block.span].max() for block in node.blocks.nonempty
+        self.units = DiagonalUnits(node.blocks.shared, curvatures)
+        if self._ownership.has_private:
+            self._private = PrivateReadings(
+                node, self._method.private_curvatures, self.memory.private_milestones
+            )
+            self._method.measure_private = self._private.squares
+        else:
+            self._known_slope = min(
+                node.moduli[block.side] / curvatures[block.span].max() for block in node.blocks.nonempty
+            )
+
+    def _noted_latest(self) -> Sum:
+        """The iterate, with the exact lengths of any private variables."""
+        latest, readings, world = self._method.latest, self._private, self._world
+        if not (readings and latest.private):
+            return latest
+        part = readings.measured(latest.private)
+        latest, change, now = latest._replace(private=part), readings.change(part), self._node.exchange.rounds
+        is_new = world.is_root and self.memory.milestones.note(
+            now, latest, self._lengths(latest)[0], self.units, change
         )
+        if world.broadcast(np.array([is_new]))[0]:
+            readings.keep(part)
+        return latest
 
     def _error(self, stats: Statistics, least_size: float) -> float:
-        if not self.units_are_fresh:
-            return 1.0
-        units, point, memory = self.units, self._method.latest.point, self.memory
+        units, (point, *_, part), readings = self.units, self._method.latest, self._private
+        private = iter(readings.lengths_since_milestones(part)) if readings and part else repeat(0.0)
+        if not self._world.is_root:
+            return 0.0
+        of_point = squared_lengths(units, point) + next(private)
         ways = [
-            limits.SECANT_MARGIN * way for way in memory.milestones.ways_left(point, stats.residual, units)
+            limits.SECANT_MARGIN**2 * way
+            for way in self.memory.milestones.ways_left(point, stats.residual, units, private)
         ]
         slack = stats.noise + (stats.residual if ways else stats.residual / stats.slope)
-        ways.append(units.of_point(self._method.next_point - point))
-        return max(relative_error(units, point, way, slack, least_size) for way in ways)
+        ways.append(squared_lengths(units, self._method.next_point - point))
+        return max(relative_error(of_point, way, slack, least_size, self._node.blocks.size) for way in ways)
 
     def _observation(self, found: Sum, z: np.ndarray) -> Observation:
         world, units, milestones = self._world, self.units, self.memory.milestones
         sums = self._sums(found, z, forces=units.residual(found.point, found.own) ** 2)
-        is_blocked = self._is_blocked(found.point)
+        is_blocked = self._is_blocked(found)
+        largest = self._private.largest(found.private) if self._private and found.private else 0.0
         reply = np.empty(_REPLY.size, np.uint8)
         if world.is_root:
-            (residual, size), course = self._lengths(found), milestones.course(found.point, units)
+            (residual, size), course = self._lengths(found), milestones.course(found.point, units, largest)
             lengths = residual, size, math.sqrt(sums["forces"] / world.size)
             growth, drifts = min(course.growth, 1e30), min(course.drifts, 255)
             course = course._replace(growth=growth, drifts=drifts, is_blocked=is_blocked)
@@ -151,12 +200,19 @@ class RoundEvaluator(ControlPart):
         self.course, sample = Course(*shared[6:]), Sample(z.copy(), found.own, np.zeros(0))
         return Observation(sample, self._statistics(*shared[:5]), sums, shared[5])
 
-    def _is_blocked(self, point: np.ndarray) -> bool:
+    def _is_blocked(self, found: Sum) -> bool:
         """Whether, since the last reading, some gradient has failed right beside the point."""
         operator, size, is_beside = self._node.operator, self.units.size, False
         if (failed_at := operator.failed_at) is not None:
             self.failed_at, operator.failed_at = failed_at, None
-            is_beside = size(failed_at[: point.size] - point) <= limits.BLOCKED_WITHIN * size(point)
+            away, own = (
+                size(failed_at[self._ownership.shared][: found.point.size] - found.point),
+                size(found.point),
+            )
+            if self._private and found.private:
+                size, point = self._private.units.size, found.private.point
+                away, own = away + size(failed_at[self._ownership.private] - point), own + size(point)
+            is_beside = away <= limits.BLOCKED_WITHIN * own
         return self._world.any(is_beside)
 
     def _sums(self, found: Sum, z: np.ndarray, **more: float) -> dict[str, float]:
@@ -164,14 +220,25 @@ class RoundEvaluator(ControlPart):
         node, world = self._node, self._world
         sent = {"bytes": node.exchange.bytes_sent, "control_bytes": world.meter.steering_bytes}
         own = {"gradients": node.operator.samples, **sent, **more}
+        if self.reference is not None and self._private:
+            own["private"] = norm((z - self.reference)[self._ownership.private]) ** 2
         sums = dict(zip(own, world.reduce(list(own.values())).tolist(), strict=True))
-        distance = 0.0 if self.reference is None else world.size * norm(z - self.reference) ** 2
+        distance = sums.pop("private", 0.0)
+        if self.reference is not None:
+            distance += world.size * norm((z - self.reference)[self._ownership.shared]) ** 2
         return sums | {"consensus": 0.0, "compression_error": found.noise, "distance": distance}
 
     def _lengths(self, found: Sum) -> tuple[float, float]:
         """Of the residual, with what the sum's error may hide, and of the point."""
-        units = self.units
-        return units.residual(found.point, found.mean) + math.sqrt(found.noise), units.size(found.point)
+        private = math.sqrt(found.private.squares[0]) if found.private else 0.0
+        return math.hypot(self.units.residual(found.point, found.mean), private) + math.sqrt(
+            found.noise
+        ), self._size(found)
+
+    def _size(self, found: Sum) -> float:
+        return math.hypot(
+            self.units.size(found.point), math.sqrt(found.private.squares[1]) if found.private else 0.0
+        )
 
     def _least_slope(self, residual: float, size: float) -> float:
         """Of the residual on the way to the answer, as far as it must be allowed for.

@@ -35,6 +35,7 @@ class Review(ControlPart):
 
     def act(self) -> Stop | None:
         method, memory, now = self._method, self.memory, self._node.exchange.rounds
+        self._node.world.meter.purpose = "monitor"
         self._evaluator.follow_scaling()
         if not memory.next_round and self._node.world.is_root:
             with np.errstate(all="ignore"):
@@ -67,6 +68,6 @@ class Review(ControlPart):
     def _refresh_units(self) -> None:
         world = self._node.world
         world.meter.purpose = "monitor"
-        if not world.broadcast(np.array([world.is_root and self._evaluator.units_are_fresh]))[0]:
+        if not world.broadcast(np.array([self._evaluator.has_fresh_units()]))[0]:
             self._method.rescale()
             self._evaluator.follow_scaling()

@@ -35,6 +35,10 @@ class DiagonalUnits:
     def size(self, z: np.ndarray) -> float:
         return math.sqrt(self._squared_norm(z, self.curvatures))
 
+    def largest(self, z: np.ndarray) -> list[float]:
+        """Of the entries of x, and of y. These are not in the units."""
+        return [float(np.abs(z[span]).max(initial=0)) for span in self.spans]
+
     def residual(self, z: np.ndarray, F: np.ndarray) -> float:
         return math.sqrt(self._squared_norm(self.mapping(z, F), self._steps))
 

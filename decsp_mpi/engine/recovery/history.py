@@ -21,6 +21,7 @@ from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.results.migration import with_hops
 from decsp_mpi.results.result import Result
 from decsp_mpi.settings import Settings
+from decsp_mpi.variables import Ownership
 
 Row = dict[str, float]
 
@@ -95,7 +96,7 @@ class History:
             self._since_last_row = {name: now[name] - self._at_last_row[name] for name in now}
             self.point, self.method = z.copy() if np.isfinite(z).all() else self.method.node.start, None
 
-    def pool(self, asked: Settings, survivors_only: bool) -> None:
+    def pool(self, asked: Settings, survivors_only: bool, ownership: Ownership) -> None:
         """All survivors call this. They may have been cut short at different rows or segments."""
         world = self._world
         own = len(self._known_losses), self._rows[-1]["round"] if self._rows else -1, len(self._rows)
@@ -118,7 +119,7 @@ class History:
                 {world.group.members[world.rank]: self._peers}, lambda first, second: first | second
             )
             edges = surviving_edges(peers) if any(peers.values()) else []
-        point, self.hand_over = self._average(), world.any_value(self.hand_over)
+        point, self.hand_over = self._average(ownership), world.any_value(self.hand_over)
 
         # Only now, so that a further death on the way leaves this rank's notes whole.
         ranks = losses.ranks + [rank for rank in world.group.lost if rank not in known]
@@ -163,12 +164,16 @@ class History:
         config = segment.config | {"losses": asdict(losses)}
         return replace(segment, rounds=rounds, trace=trace, summary=summary, config=config)
 
-    def _average(self) -> np.ndarray | None:
+    def _average(self, ownership: Ownership) -> np.ndarray | None:
         points = int(self._world.sum(self.point is not None))
         if not points:
             return None
-        size = int(self._world.max(0 if self.point is None else self.point.size))
-        return self._world.sum(np.zeros(size) if self.point is None else self.point / points)
+        own = None if self.point is None else self.point[ownership.shared]
+        size = int(self._world.max(0 if own is None else own.size))
+        shared = self._world.sum(np.zeros(size) if own is None else own / points)
+        if self.point is None:
+            return None if ownership.has_private else shared
+        return ownership.with_shared(self.point, shared)
 
     def _mark(self) -> None:
         self._at_last_row, self._last_row_time = self._counters(), time.monotonic()

@@ -71,7 +71,7 @@ def _later_segment(job: Job) -> Result:
         )
     problem, is_whole = survivors_share(world, job.problem, job.speaker.warned)
     job.store.take_over()
-    history.pool(job.settings, survivors_only=not is_whole)
+    history.pool(job.settings, not is_whole, problem.variable_blocks().ownership)
     losses = history.losses
     task = "THE SURVIVORS' PROBLEM ONLY" if losses.survivors_only else "the whole problem"
     job.speaker.warned(

@@ -30,7 +30,7 @@ class EdgeMemory:
         self._failures = LinkFailures(node.settings.link_failures, node.settings.seed, node.rank, graph.peers)
         self._weights = np.array(graph.weights)
         # H_ij - H, so that whatever moves H moves them too; and H_ij - H_ji.
-        self._offsets, self._gaps = np.zeros((2, len(graph.peers), node.blocks.size))
+        self._offsets, self._gaps = np.zeros((2, len(graph.peers), node.blocks.shared.size))
         self.last = np.zeros((2, node.blocks.size))  # a vector that was compressed, and what it became
         with node.world.sharing_errors():
             self._shares = self._failures.first_shares()
@@ -39,19 +39,20 @@ class EdgeMemory:
     def correct(self, iterate: RoundKernel, change: np.ndarray, steps: Steps) -> None:
         """In place of the exchange and `iterate.correct`. `change` is nu - H."""
         live, link = self._failures.live_edges(self._node.exchange.rounds), self._link
-        sizes = self._node.blocks.sizes
+        sizes, ownership = self._node.blocks.shared.sizes, self._node.blocks.ownership
         alpha, dual = np.repeat(steps.alpha, sizes), np.repeat(np.divide(steps.gamma, steps.s), sizes)
-        vectors = change - self._offsets
+        vectors = (shared := change[ownership.shared]) - self._offsets
         link.swap(vectors, live)
         if live.any():
-            self.last[:] = vectors[live][0], link.sent[live][0]
+            self.last[:, ownership.shared] = vectors[live][0], link.sent[live][0]
+        self.last[:, ownership.private] = change[ownership.private]
         differences = link.sent - link.received  # Both are zero on a silent edge.
         e = (live * self._weights)[:, None] * (self._gaps + differences)
         self._gaps += alpha * differences
-        self._offsets += alpha * (link.sent - change)
-        iterate.correct(change, e.sum(axis=0))
+        self._offsets += alpha * (link.sent - shared)
+        iterate.correct(change, ownership.joined(e.sum(axis=0), 0.0))
         iterate.E[:] = 0
-        iterate.D[:] -= dual / (2 * steps.local_steps) * ((1 - self._shares) @ e)
+        iterate.D[ownership.shared] -= dual / (2 * steps.local_steps) * ((1 - self._shares) @ e)
         self._shares += (live - self._shares) / _MEMORY
 
     def forget(self) -> None:

@@ -33,6 +33,7 @@ class Ipdhg(Method):
         e  = E + u
         H += alpha q,    E += alpha u,    D += gamma e / (2 s),    z = prox(nu - gamma e / 2)
 
+    In a private entry u is 0, so E and D stay 0, and it just takes its prox step.
     A subclass chooses the oracle for G, and the steps. `steps` are the ones before any decay.
     """
 
@@ -40,7 +41,7 @@ class Ipdhg(Method):
     default_parameters: ClassVar[Mapping[str, float | None]] = {"full_gradients": 0}
     tunables: ClassVar[tuple[str, ...]] = _TUNABLES
     state_names: ClassVar[tuple[str, ...]] = ()
-    can_adapt = True
+    can_adapt = takes_private = True
     oracle_is_noisy: ClassVar[bool] = False  # even at the answer
 
     def __init__(self, node: Node) -> None:
@@ -156,7 +157,7 @@ class Ipdhg(Method):
         return float(np.sum((self.frame.stretched(error) if self.frame else error) ** 2))
 
     def describe(self) -> dict[str, Any]:
-        steps, blocks = self.current_steps(), self.node.blocks.nonempty
+        steps, blocks = self.current_steps(), self.node.blocks.existing
         pairs: dict[str, Any] = {"s": steps.s, "gamma": steps.gamma, "alpha": steps.alpha}
         if self.frame:
             pairs |= {"metric": [T.kind for T in self.frame.metrics.values()], "momentum": steps.momentum}

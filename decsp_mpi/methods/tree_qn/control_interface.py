@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 
+class PrivatePart(NamedTuple):
+    """This node's private variables and its operator in them. Ask the root for the `squares`."""
+
+    point: np.ndarray
+    operator: np.ndarray
+    squares: Sequence[float] = (0.0, 0.0)  # the nodes' mean of `Summing.measure_private`, to a few percent
+
+
 class Sum(NamedTuple):
-    """A point, and what a round has found there, without a y that is fixed. Ask the root for the last two."""
+    """The shared variables without a y that is fixed, and what a round has found there.
+
+    Ask the root for the mean and its noise.
+    """
 
     point: np.ndarray
     own: np.ndarray  # this node's operator
     mean: np.ndarray
     noise: float  # the squared error of the mean, in the units of the `curvatures`
+    private: PrivatePart | None = None
 
 
 class Summing(Protocol):
@@ -22,7 +34,10 @@ class Summing(Protocol):
 
     latest: Sum
     curvatures: np.ndarray  # the diagonal of a metric in which the Jacobian's rows have lengths near 1
-    scaled_at: np.ndarray  # the point at which those were measured
+    private_curvatures: np.ndarray
+    scaled_at: np.ndarray  # the z at which those were measured
+    # Every node calls this in each round, for the squared residual and size of its private variables.
+    measure_private: Callable[[PrivatePart], Sequence[float]]
     # The root calls this in each round. If the run may end at that point, it becomes the iterate.
     review: Callable[[Sum], bool]
     is_under_review: bool  # whether that has just happened

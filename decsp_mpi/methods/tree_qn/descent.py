@@ -18,8 +18,10 @@ from decsp_mpi.variables import Block
 class Descent:
     """`point` is the last accepted one. During a `search`, `trial` lies on the step from there."""
 
-    def __init__(self, block: Block, point: np.ndarray, diagonal: np.ndarray) -> None:
-        self.block, self.model, self._kernels = block, Model(block, diagonal), kernels.load()
+    def __init__(
+        self, block: Block, point: np.ndarray, diagonal: np.ndarray, pairs: int | None = None
+    ) -> None:
+        self.block, self.model, self._kernels = block, Model(block, diagonal, pairs), kernels.load()
         self._gradient, self._noise, self._doubt = np.zeros(block.size), 0.0, 0.0
         self._step = Step(point, self._gradient, self._gradient, math.inf)
         self._null_steps = 0
@@ -29,6 +31,11 @@ class Descent:
     def gain(self) -> float:
         """Of the last step that was proposed, or of the part of it that is now in question."""
         return self._step.gain * (self.search.stride if self.search else 1.0)
+
+    @property
+    def squared_size(self) -> float:
+        """Of the trial point, in a gain's units."""
+        return self._kernels.squared_norm(self.trial, self.model.diagonal)
 
     @property
     def noise_allowance(self) -> float:

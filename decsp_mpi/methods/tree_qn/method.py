@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,12 @@ from decsp_mpi import kernels
 from decsp_mpi.kernels.interface import NO_PAUSE
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State
-from decsp_mpi.methods.tree_qn.control_interface import Sum, Summing
+from decsp_mpi.methods.tree_qn.control_interface import PrivatePart, Sum, Summing
 from decsp_mpi.methods.tree_qn.gradient_sum import ACCEPT, JUDGE, LOST, PARTED, PAUSE, RESCALE, GradientSum
+from decsp_mpi.methods.tree_qn.local_solve import LocalSolve
 from decsp_mpi.methods.tree_qn.model import pairs_for
-from decsp_mpi.methods.tree_qn.scaling import Scaling, measure_scaling
+from decsp_mpi.methods.tree_qn.multipliers import PrivateTerm
+from decsp_mpi.methods.tree_qn.scaling import PrivateScaling, Scaling, measure_scaling
 from decsp_mpi.methods.tree_qn.solver import Solver
 from decsp_mpi.network.graphs.link_failures import LinkFailures
 from decsp_mpi.network.messages import tree_sum
@@ -34,15 +36,20 @@ class TreeQN(Method):
     default_bits = "auto"
     tunables = ("link_failures",)
     sums_along_tree = True
+    takes_private = True
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         settings, self._is_root, self._kernels = node.settings, node.world.is_root, kernels.load()
         failures = LinkFailures(settings.link_failures, settings.seed, node.rank, node.graph.peers)
-        self._link = TreeLink(node.exchange, node.blocks.size, failures if settings.link_failures else None)
+        self._link = TreeLink(
+            node.exchange, node.blocks.shared.size, failures if settings.link_failures else None
+        )
         self._sum = GradientSum(node, self._link)
         self.review: Callable[[Sum], bool] = lambda _: False
-        self.is_under_review, self._size = False, node.blocks.size
+        self.measure_private: Callable[[PrivatePart], Sequence[float]] = lambda part: part.squares
+        self.is_under_review, self._size, self._ownership = False, node.blocks.size, node.blocks.ownership
+        self._local: LocalSolve | None = None
         # Unlike the solver's vectors, these have a fixed y.
         self._trial, self._own = np.zeros((2, self.z.size))
         if not node.is_resumed:
@@ -52,7 +59,9 @@ class TreeQN(Method):
 
     def step(self) -> None:
         meter = self.node.exchange.meter
-        news = self._exchange(self._operator_at(self._solver.point), PAUSE * (meter.pause_round != NO_PAUSE))
+        if self._local:
+            self._local.follow(*self._from_leader(self._solver.updates, self._solver.sigma))
+        news = self._exchange(self._own_operator(), PAUSE * (meter.pause_round != NO_PAUSE))
         self._link.end_round()
         if news & LOST:
             return self._reroute()
@@ -61,11 +70,11 @@ class TreeQN(Method):
         if news & PARTED:
             self._follow_root()
         elif news & RESCALE:
-            self._rescale_at(self._solver.anchor)
+            self._rescale_at(self._joined(self._solver.anchor, self._local and self._local.centre))
 
     def rescale(self) -> None:
         with np.errstate(all="ignore"):
-            self._rescale_at(self.latest.point)
+            self._rescale_at(self.z[: self._size].copy())
 
     @property
     def next_point(self) -> np.ndarray:
@@ -82,34 +91,56 @@ class TreeQN(Method):
         return self.latest.noise if self._is_root else 0.0
 
     def describe(self) -> dict[str, Any]:
-        blocks = self.node.blocks
+        blocks = self.node.blocks.shared
         figures: dict[str, Any] = {f"pairs_{block.name}": pairs_for(block.size) for block in blocks.nonempty}
-        if len(blocks.nonempty) > 1:
+        if len(blocks.nonempty) > 1 or self._local:
             figures |= {"outer": self._solver.outer_block.name, "sigma": self._solver.sigma}
         return figures | {"depth": self.node.world.depth, "root_leads": self._sum.leads}
 
     def state(self) -> State:
         """Only the root's solver is kept. Each node's point shows whether it has just parted from that."""
-        latest = [np.copy(part) for part in self.latest]
-        shared = {"solver": self._solver.state(), "curvatures": self.curvatures, "scaled_at": self.scaled_at}
-        own = {"point": self._solver.point, "latest": latest, "shared": shared if self._is_root else None}
+        *latest, private = self.latest
+        scaled_at, ownership = self.scaled_at, self._ownership
+        shared = {
+            "solver": self._solver.state(),
+            "curvatures": self.curvatures,
+            "scaled_at": scaled_at[ownership.shared],
+        }
+        own = {
+            "point": self._solver.point,
+            "latest": list(map(np.copy, latest)),
+            "shared": shared if self._is_root else None,
+        }
+        if self._local and private:
+            own["private"] = {"solve": self._local.state(), "latest": list(private)}
+            own["private"] |= {
+                "curvatures": self.private_curvatures,
+                "scaled_at": scaled_at[ownership.private],
+            }
         return own | {"link": self._link.state(), "sum": self._sum.state()}
 
     def restore(self, state: State) -> None:
         node, shared = self.node, self.node.world.share(state["shared"])
-        self._solver = Solver.restored(node.blocks, shared["solver"], node.precision)
+        self._solver = Solver.restored(node.blocks.shared, shared["solver"], node.precision)
         self._solver.point = state["point"]
-        self._use(shared["curvatures"], shared["scaled_at"])
+        if private := state.get("private", {}):
+            self._local = LocalSolve.restored(node.blocks.private, private["solve"], node.precision)
+        scaled_at = self._joined(shared["scaled_at"], private.get("scaled_at"))
+        self._use(shared["curvatures"], private.get("curvatures", np.zeros(0)), scaled_at)
         point, own, mean, noise = state["latest"]
-        self._adopt(Sum(point, own, mean, float(noise)))
+        self._adopt(Sum(point, own, mean, float(noise), PrivatePart(*private["latest"]) if private else None))
         self._link.restore(state["link"])
         self._sum.restore(state["sum"])
 
     def _begin(self) -> None:
         """The first sum belongs to the set-up, so that the start has a reading like any other iterate."""
-        node, start = self.node, self.z[: self._size].copy()
+        node, start, ownership = self.node, self.z[: self._size].copy(), self._ownership
         own = self._operator_at(start)
-        self._solver = Solver(node.blocks, start, self._measure(start, self._own.copy()), node.precision)
+        scaling, private = self._measure(start, self._own.copy())
+        self._solver = Solver(node.blocks.shared, start[ownership.shared], scaling, node.precision)
+        if ownership.has_private:
+            self._local = LocalSolve(node.blocks.private, start[ownership.private], private, node.precision)
+            own = self._own_operator()
         self._exchange(own, ACCEPT)
 
     def _operator_at(self, point: np.ndarray) -> np.ndarray:
@@ -117,44 +148,83 @@ class TreeQN(Method):
         self.node.operator.mean(self._trial, self._own)
         return self._own[: self._size].copy()
 
+    def _own_operator(self) -> np.ndarray:
+        """In the shared variables, at the solver's point, once any private ones have been solved for."""
+        point, ownership = self._solver.point, self._ownership
+        if not self._local:
+            return self._operator_at(point)
+        (tolerance,) = self._from_leader(self._solver.tolerable_noise)
+        self._local.solve(
+            lambda u: self._operator_at(ownership.joined(point, u))[ownership.private], tolerance
+        )
+        return self._own[ownership.shared]
+
+    def _from_leader(self, *values: Any) -> Sequence[Any]:
+        """Once the root leads, the other nodes' solvers stand still."""
+        self.node.world.meter.purpose = "guard"
+        return self.node.world.broadcast(np.array(values, float)).tolist() if self._sum.leads else values
+
+    def _joined(self, shared: np.ndarray, private: Any) -> np.ndarray:
+        return self._ownership.joined(shared, private)
+
     def _exchange(self, own: np.ndarray, news: int) -> int:
         """One sum, and the solver's answer to it. Returns all nodes' news, with the root's decisions."""
         solver, total = self._solver, self._sum
         point, diagonal, found, decisions = solver.point, solver.diagonal, None, 0
-        total.collect(own, point, diagonal, solver.tolerable_noise, news)
+        private = self._local and PrivatePart(self._local.point, self._local.operator)
+        figures = [*self._local.term, *self.measure_private(private)] if self._local and private else []
+        total.collect(own, figures, point, diagonal, solver.tolerable_noise, news)
         if self._is_root and not total.news & (LOST | PARTED):
             # The noise is taken to be spread evenly over the coordinates, in the quantizer's units.
-            found = Sum(point, own, total.mean(), total.noise * self._kernels.inner(diagonal, self._steps))
+            noise = total.noise * self._kernels.inner(diagonal, self._steps)
+            found = Sum(
+                point, own, total.mean(), noise, private and private._replace(squares=total.figures[2:])
+            )
             decisions = (ACCEPT | JUDGE) * self.review(found) | RESCALE * solver.wants_scaling
             if total.leads:
-                decisions |= ACCEPT * solver.accepts(found.mean, total.noise)
+                decisions |= ACCEPT * self._solver_accepts(found)
         solver.point = total.distribute(decisions, solver.point)
         news = total.news
         self.is_under_review, self.needs_control = bool(news & JUDGE), bool(news & (JUDGE | RESCALE | LOST))
         if not news & (LOST | PARTED):
-            found = found or Sum(point, own, total.mean(), 0.0)
-            if (not total.leads and solver.accepts(found.mean, total.noise)) or news & ACCEPT:
+            found = found or Sum(point, own, total.mean(), 0.0, private)
+            if (not total.leads and self._solver_accepts(found)) or news & ACCEPT:
                 self._adopt(found)
         return news
 
+    def _solver_accepts(self, found: Sum) -> bool:
+        total = self._sum
+        return self._solver.accepts(found.mean, total.noise, PrivateTerm(*total.figures[:2]))
+
     def _adopt(self, latest: Sum) -> None:
-        self.latest, self.z[: self._size] = latest, latest.point
+        self.latest = latest
+        self.z[: self._size] = self._joined(latest.point, latest.private and latest.private.point)
 
-    def _use(self, curvatures: np.ndarray, point: np.ndarray) -> None:
-        self.curvatures, self._steps, self.scaled_at = curvatures, 1 / self._size / curvatures, point
+    def _use(self, curvatures: np.ndarray, private: np.ndarray, point: np.ndarray) -> None:
+        self.curvatures, self.private_curvatures, self.scaled_at = curvatures, private, point
+        self._steps = 1 / (curvatures.size or 1) / curvatures
 
-    def _measure(self, point: np.ndarray, own: np.ndarray | None = None) -> Scaling:
+    def _measure(self, point: np.ndarray, own: np.ndarray | None = None) -> tuple[Scaling, PrivateScaling]:
         node, padded = self.node, np.append(point, self.z[self._size :])
         probe, mean = node.probe(padded, own), partial(tree_sum.mean_profile, node.world)
-        scaling = measure_scaling(probe, node.blocks, mean, node.rng)
+        scaling, private = measure_scaling(probe, node.blocks, mean, node.rng)
         node.probe_samples += probe.operator.samples
-        self._use(scaling.diagonal(), point)
-        return scaling
+        self._use(scaling.diagonal(), private.diagonal, point)
+        return scaling, private
 
     def _rescale_at(self, point: np.ndarray) -> None:
         world, before, latest = self.node.world, self.curvatures, self.latest
         world.meter.purpose = "guard"
-        self._solver.rescale(self._measure(world.broadcast(point.copy()) if self._sum.leads else point))
+        scaling, private = self._measure(self.node.sharing.broadcast(point) if self._sum.leads else point)
+        local, solver = self._local, self._solver
+        has_restarted = solver.rescale(
+            scaling, self.node.sharing.any(local and private.differs_from(local.scaling))
+        )
+        if local:
+            has_restarted, updates, sigma = self._from_leader(has_restarted, solver.updates, solver.sigma)
+            local.follow(updates, sigma)
+            if has_restarted:
+                local.restart(private, sigma)
         self._adopt(latest._replace(noise=latest.noise * float((before / self.curvatures).mean())))
         if self._sum.leads:
             self._solver.point = world.broadcast(self._solver.point.copy())

@@ -28,10 +28,10 @@ class Model:
     B's first matrix is the `diagonal`, which each pair updates too. The kernel `Lbfgs` has those formulas.
     """
 
-    def __init__(self, block: Block, diagonal: np.ndarray) -> None:
+    def __init__(self, block: Block, diagonal: np.ndarray, pairs: int | None = None) -> None:
         self._block, self._inner = block, kernels.load().inner
         self._is_free = block.prox.is_identity
-        self._matrix = kernels.load().Lbfgs(block.size, pairs_for(block.size))
+        self._matrix = kernels.load().Lbfgs(block.size, pairs or pairs_for(block.size))
         self.diagonal = self._matrix.diagonal
         self.diagonal[:] = diagonal
 

@@ -4,11 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from decsp_mpi import kernels
 from decsp_mpi.methods.tree_qn import parameters as limits
+
+
+class PrivateTerm(NamedTuple):
+    """What the proximal term of the private variables adds, at one node or in the mean of all."""
+
+    move: float = 0.0  # their squared distance from their centre, over sigma
+    magnitude: float = 0.0  # their squared size, in a gain's units
 
 
 @dataclass
@@ -25,14 +33,19 @@ class ProximalTerm:
     weights: np.ndarray  # those of the scaling, over sigma
     sigma: float = 1.0
     last_residual: float = math.inf
+    private_move: float = 0.0  # at the last point
+
+    @property
+    def share(self) -> float:
+        """Of the squared move, which a subproblem may leave ungained."""
+        return limits.OUTER_SHARE * min(limits.MILD_PENALTY / self.sigma, 1)
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
         return self.weights * (y - self.centre)
 
     def is_due(self, y: np.ndarray, outer_gain: float) -> bool:
         """Whether what is left to gain in x is small beside the move to y."""
-        share = limits.OUTER_SHARE * min(limits.MILD_PENALTY / self.sigma, 1)
-        return outer_gain <= share * self._squared_move(y)
+        return outer_gain <= self.share * self._squared_move(y)
 
     def update(self, y: np.ndarray, rounds: int, rounding: float) -> float:
         """After a subproblem of that many rounds. Returns the factor by which sigma has grown."""
@@ -46,4 +59,4 @@ class ProximalTerm:
         return factor
 
     def _squared_move(self, y: np.ndarray) -> float:
-        return kernels.load().inner(y - self.centre, self.gradient(y))
+        return kernels.load().inner(y - self.centre, self.gradient(y)) + self.private_move

@@ -35,6 +35,13 @@ PENALTY_GROWTH, PENALTY_CUT = 3.0, 5.0  # Unlike, so that the penalty cannot cyc
 CHEAP_SUBPROBLEM = 50  # rounds. After a dearer one the penalty stays, and the scale is measured again.
 DRAGGING_SUBPROBLEM = 200  # rounds, after which a raised penalty is taken to be the cause
 
+# The private variables
+LOCAL_PAIRS = 10  # Their gradients cost no message, so more pairs would cost more time than they save.
+MOST_LOCAL_STEPS = 200  # in a round. The next round goes on from there.
+PRIVATE_WEIGHT = (
+    0.01  # of the curvature, for those on the outer side. Less only makes the local solve dearer.
+)
+
 # The scaling
 EVEN_CURVATURES = 30.0  # times or over the median. Within that, the pairs learn a better diagonal.
 EVEN_COUPLING = 2.0  # likewise. Random probes resolve no less.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,98 +33,169 @@ class Scaling:
     outer: np.ndarray  # f's own curvature, or 0 where it is linear
     inner: np.ndarray
     weights: np.ndarray  # of the proximal term
-    coupled: np.ndarray  # the sum over i
+    coupled: np.ndarray  # the sum over i, which takes in the private variables. The rest is of shared ones.
+    has_private: bool = False
+    is_private_linear: bool = True
 
     @property
     def is_linear(self) -> bool:
-        return not (self.outer.any() or self.inner.any())
+        return self.is_private_linear and not (self.outer.any() or self.inner.any())
 
     def diagonal(self, sigma: float = 1.0) -> np.ndarray:
         """In the order of z."""
         if not self.inner.size:
-            return _filled(self.outer)
+            return _filled(self.outer + sigma * self.coupled)
         inner = self.inner + self.weights / sigma
         growth = _median((self.inner + self.weights) / inner)
         outer = _filled(self.outer + growth * self.coupled)
         return np.concatenate([outer, inner] if self.outer_side == Side.X else [inner, outer])
 
     def differs_from(self, other: Scaling) -> bool:
-        """Whether the entries are off by more than the RESCALING_FACTOR, in the mean square of exponents."""
         if self.outer_side != other.outer_side:
             return True
         new, old = (np.append(_filled(one.outer + one.coupled), one.weights) for one in (self, other))
-        exponents = np.frexp(np.maximum(new / old, old / new))[1].astype(float)
-        return bool(np.mean(exponents**2) > math.frexp(limits.RESCALING_FACTOR)[1] ** 2)
+        return _differ(new, old)
 
 
-def measure_scaling(probe: Probe, blocks: Blocks, mean: MeanProfile, rng: np.random.Generator) -> Scaling:
+@dataclass(frozen=True)
+class PrivateScaling:
+    """Likewise, for this node's private variables in the order of z. Those of both sides have weights."""
+
+    outer_side: int
+    own: np.ndarray
+    weights: np.ndarray
+    coupled: np.ndarray  # 0 on the inner side
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self.own + self.weights + self.coupled
+
+    def differs_from(self, other: PrivateScaling) -> bool:
+        return _differ(self.diagonal, other.diagonal)
+
+
+def measure_scaling(
+    probe: Probe, blocks: Blocks, mean: MeanProfile, rng: np.random.Generator
+) -> tuple[Scaling, PrivateScaling]:
     """At the probe's point. Every node calls this.
 
     The coupling is equilibrated by sweeps over its rows and its columns (Sinkhorn and Knopp 1967):
 
         weights_i = sum_j K_ij^2 / D_j,        D_j = outer_j + sigma sum_i K_ij^2 / weights_i
 
-    The inner side is the one in which f is linear, if there is one, since there a single step is exact.
+    The sweeps take each side whole, with its shared and its private entries.
     """
     sums = _Sums(probe, mean, rng)
     own = {block: sums.curvature(block) for block in blocks}
-    outer, inner = blocks
-    if own[inner].any() and not own[outer].any():
-        outer, inner = inner, outer
-    if not inner.size:
-        curvature = own[outer] if own[outer].any() else sums.steepness(outer)
-        return Scaling(outer.side, curvature, own[inner], own[inner], np.zeros(outer.size))
+    outer, inner = _outer_and_inner(blocks, own)
+    if inner.exists:
+        weights, coupled = _equilibrated(sums, own, outer, inner)
+    else:
+        own[outer] = own[outer] if sums.any(outer, own[outer]) else sums.steepness(outer)
+        weights, coupled = own[inner], np.zeros(outer.size)
 
-    D = _filled(own[outer])
+    def private(of_outer: np.ndarray, of_inner: np.ndarray) -> np.ndarray:
+        parts = {outer: of_outer, inner: of_inner}
+        return np.concatenate([parts[block][block.ownership.private] for block in blocks])
+
+    is_linear = not any(sums.any_private(block, own[block]) for block in blocks)
+    of_outer, of_inner = outer.ownership.shared, inner.ownership.shared
+    shared = own[outer][of_outer], own[inner][of_inner], weights[of_inner], coupled[of_outer]
+    share = 1.0 if inner.shared_size else limits.PRIVATE_WEIGHT
+    return Scaling(outer.side, *shared, blocks.ownership.has_private, is_linear), PrivateScaling(
+        outer.side,
+        private(own[outer], own[inner]),
+        private(share * _by_part(_filled, outer, own[outer] + coupled), weights),
+        private(coupled, np.zeros(inner.size)),
+    )
+
+
+def _outer_and_inner(blocks: Blocks, own: dict[Block, np.ndarray]) -> tuple[Block, Block]:
+    """The inner side should take few rounds: none if it is private, and one step if f is linear in it.
+
+    Solving for the private variables of one side bends f in the other.
+    """
+    x, y = blocks
+    if not (x.shared_size and y.shared_size):
+        return (y, x) if y.shared_size else (x, y)
+    bends_x, bends_y = (
+        own[one][one.ownership.shared].any() or blocks.opposite(one).ownership.has_private for one in blocks
+    )
+    return (y, x) if bends_y and not bends_x else (x, y)
+
+
+def _equilibrated(
+    sums: _Sums, own: dict[Block, np.ndarray], outer: Block, inner: Block
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and the coupled curvature."""
+    D = _by_part(_filled, outer, own[outer])
     for _ in range(limits.COUPLING_SWEEPS):
-        steps, _ = inner.prox.diagonal_kernel(1 / _filled(sums.coupling(inner, outer, D)))
+        steps = 1 / _by_part(_filled, inner, sums.coupling(inner, outer, D))
+        steps = inner.prox.diagonal_kernel(steps)[0] if inner.size else steps
         weights, coupled = 1 / steps, sums.coupling(outer, inner, 1 / steps)
-        strength = float(np.mean(coupled / D)) or 1.0
-        sigma = float(np.mean(own[outer] / D)) / strength  # The penalty then bends phi as much as f does.
-        D, last = _filled(own[outer] + (sigma or 1 / strength) * coupled), D
+        strength = sums.average(outer, coupled / D) or 1.0
+        sigma = (
+            sums.average(outer, own[outer] / D) / strength
+        )  # The penalty then bends phi as much as f does.
+        D, last = _by_part(_filled, outer, own[outer] + (sigma or 1 / strength) * coupled), D
     x, y = (
         sums.reach(outer, last, inner, weights, strength),
         sums.reach(inner, weights, outer, last, strength),
     )
     sigma = max(sigma, y / x / math.sqrt(strength) if x else 0.0) or 1.0
     weights = weights / sigma
-    coupled = sums.coupling(outer, inner, own[inner] + weights) if own[inner].any() else sigma * coupled
-    return Scaling(outer.side, own[outer], own[inner], weights, coupled)
+    if sums.any(inner, own[inner]):
+        return weights, sums.coupling(outer, inner, own[inner] + weights)
+    return weights, sigma * coupled
 
 
 class _Sums:
-    """Means over the nodes, of what each finds by its own probe."""
+    """Means over the nodes, of what each finds by its own probe. Private entries are not averaged."""
 
     def __init__(self, probe: Probe, mean: MeanProfile, rng: np.random.Generator) -> None:
         self._probe, self._plain, self._mean, self._rng = probe, probe.metrics, mean, rng
 
+    def any(self, block: Block, values: np.ndarray) -> bool:
+        return self.any_private(block, values) or bool(values[block.ownership.shared].any())
+
+    def any_private(self, block: Block, values: np.ndarray) -> bool:
+        return bool(self._private_mean(block, values[block.ownership.private].any()))
+
+    def average(self, block: Block, values: np.ndarray) -> float:
+        shared, private = values[block.ownership.shared], values[block.ownership.private]
+        total = float(shared.sum()) + self._private_mean(block, private.sum())
+        return total / (shared.size + self._private_mean(block, private.size) or 1)
+
     def curvature(self, block: Block) -> np.ndarray:
         """The Hessian's diagonal, as far as it is uneven. Without a formula, Ruiz's sweeps find it."""
-        if not block.size:
+        if not block.exists:
             return np.zeros(0)
         if (known := self._probe.known_diagonal(block)) is not None:
             return _evened(self._mean(known, limits.EVEN_CURVATURES**2))
         D = np.ones(block.size)
         for _ in range(limits.CURVATURE_SWEEPS):
             self._use(block, D)
-            own = _evened(self._mean(D * self._probe.diagonal(block, self._rng), limits.EVEN_CURVATURES**2))
-            D, change = _filled(own), _filled(own) / D
-            if not own.any() or change.max() <= limits.EVEN_COUPLING * change.min():
+            found = self._profile(
+                block, D * self._probe.diagonal(block, self._rng), limits.EVEN_CURVATURES**2
+            )
+            own = _by_part(_evened, block, found)
+            D, last = _by_part(_filled, block, own), D
+            if not (self.any(block, own) and self.any(block, _by_part(_stands_out, block, D / last))):
                 break
         return own
 
     def steepness(self, block: Block) -> np.ndarray:
         """In place of a curvature of 0: the one at which a step is as long as the point, or else 1."""
         point, gradient = (
-            np.abs(z[block.span]).max() for z in (self._probe.point, self._probe.operator_value)
+            np.abs(z[block.span]).max(initial=0) for z in (self._probe.point, self._probe.operator_value)
         )
-        return self._mean(np.full(block.size, gradient / (point or 1.0)), 1.0)
+        return self._profile(block, np.full(block.size, gradient / (point or 1.0)), 1.0)
 
     def coupling(self, target: Block, source: Block, diagonal: np.ndarray) -> np.ndarray:
         """For each entry of the target, the sum of K^2 over the source's `diagonal`."""
         self._use(source, diagonal)
         norms = np.nan_to_num(self._probe.row_norms(target, source, self._rng))
-        return self._mean(norms**2, limits.EVEN_COUPLING**2)
+        return self._profile(target, norms**2, limits.EVEN_COUPLING**2)
 
     def reach(
         self, block: Block, own: np.ndarray, other: Block, others: np.ndarray, strength: float
@@ -135,10 +207,38 @@ class _Sums:
         point, pull = self._probe.point[block.span], self._probe.operator_value[other.span] ** 2 / others
         typical = _median(pull[pull > 0]) * np.count_nonzero(pull) if pull.any() else 0.0
         needed = float(self._mean(np.array([typical]), 1.0)[0]) / strength
-        return math.sqrt(max(kernels.load().inner(point, own * point), needed))
+        shared, private = (
+            kernels.load().inner(point[part], (own * point)[part])
+            for part in (block.ownership.shared, block.ownership.private)
+        )
+        return math.sqrt(max(shared + self._private_mean(block, private), needed))
+
+    def _profile(self, block: Block, values: np.ndarray, evenness: float) -> np.ndarray:
+        if not block.shared_size:
+            return values
+        return block.ownership.with_shared(values, self._mean(values[block.ownership.shared], evenness))
+
+    def _private_mean(self, block: Block, value: Any) -> float:
+        return float(self._mean(np.array([value], float), 1.0)[0]) if block.ownership.has_private else 0.0
 
     def _use(self, block: Block, diagonal: np.ndarray) -> None:
         self._probe.set_metrics(self._plain | {block: Metric.diagonal(1 / np.sqrt(diagonal))})
+
+
+def _by_part(function: Callable[[np.ndarray], np.ndarray], block: Block, values: np.ndarray) -> np.ndarray:
+    """Of the shared and of the private entries apart, so that the shared ones come out alike on all nodes."""
+    parts = values[block.ownership.shared], values[block.ownership.private]
+    return block.ownership.joined(*(function(part) if part.size else part for part in parts))
+
+
+def _stands_out(values: np.ndarray) -> np.ndarray:
+    return values > limits.EVEN_COUPLING * values.min()
+
+
+def _differ(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether the entries are off by more than the RESCALING_FACTOR, in the mean square of exponents."""
+    exponents = np.frexp(np.maximum(new / old, old / new))[1].astype(float)
+    return bool(new.size and np.mean(exponents**2) > math.frexp(limits.RESCALING_FACTOR)[1] ** 2)
 
 
 def _evened(diagonal: np.ndarray) -> np.ndarray:

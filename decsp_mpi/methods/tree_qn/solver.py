@@ -7,11 +7,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from decsp_mpi import kernels
 from decsp_mpi.methods.node import State
 from decsp_mpi.methods.tree_qn import parameters as limits
 from decsp_mpi.methods.tree_qn.descent import Descent
-from decsp_mpi.methods.tree_qn.multipliers import ProximalTerm
+from decsp_mpi.methods.tree_qn.multipliers import PrivateTerm, ProximalTerm
 from decsp_mpi.methods.tree_qn.scaling import Scaling
 from decsp_mpi.variables import Block, Blocks, Side
 
@@ -20,11 +19,13 @@ class Solver:
     """It names a `point`, and `accepts` takes the mean operator there. So a round is one such exchange.
 
     The operator is monotone, so either side can be the outer one. The comments call that x, and the inner y.
+    Private variables show only in the figures of their proximal term, whose centre moves with that of y.
     The arithmetic is that of the kernels, which every processor rounds alike.
     """
 
     def __init__(self, blocks: Blocks, start: np.ndarray, scaling: Scaling, precision: float) -> None:
-        self._blocks, self._squared_norm = blocks, kernels.load().squared_norm
+        self._blocks, self._magnitude = blocks, 0.0
+        self.updates = 0  # of the centre
         self._rounding = (limits.ROUNDINGS * precision) ** 2
         self._rounds: int  # of this subproblem, like the next two
         self._steps: int
@@ -49,7 +50,8 @@ class Solver:
     def tolerable_noise(self) -> float:
         """In the next sum. It is infinite while nothing is known of the next gain."""
         descent = self._outer if self._outer.gain else self._descents[-1]
-        return limits.NOISE_SHARE * descent.gain * descent.noise_allowance
+        gain = max(descent.gain * descent.noise_allowance, self._term.share * self._term.private_move)
+        return limits.NOISE_SHARE * gain
 
     @property
     def wants_scaling(self) -> bool:
@@ -61,27 +63,33 @@ class Solver:
         """The accepted x with the centre, from which a restart begins. The maximizer may lie far off."""
         return self._joined(self._outer.point, self._term.centre)
 
-    def accepts(self, operator: np.ndarray, noise: float) -> bool:
+    def accepts(self, operator: np.ndarray, noise: float, private: PrivateTerm | None = None) -> bool:
         """Whether the point, whose `operator` has that `noise`, is the new iterate. It names the next."""
         if limits.MOST_NOISE / limits.NOISE_SHARE * self.tolerable_noise < noise < self._last_noise:
             self._last_noise = noise
             return False
         self._rounds, self._last_noise = self._rounds + 1, math.inf
+        self._term.private_move, self._magnitude = (
+            private if private and math.isfinite(noise) else PrivateTerm()
+        )
         is_accepted = self._advance(operator, noise)
         self.point = self._joined(self._outer.trial, self._inner.trial if self._inner else None)
         return is_accepted
 
-    def rescale(self, scaling: Scaling) -> None:
-        """Start anew if the scale has changed, or if a raised penalty makes the subproblem drag."""
-        if scaling.differs_from(self._scaling):
+    def rescale(self, scaling: Scaling, private_differs: bool = False) -> bool:
+        """Whether it starts anew, since the scale has changed or a raised penalty makes the subproblem drag."""
+        if private_differs or scaling.differs_from(self._scaling):
             self._restart(self.anchor, scaling, 1.0)
         elif self._rounds >= limits.DRAGGING_SUBPROBLEM and self._term.sigma > 1:
             self._restart(self.anchor, scaling, self._term.sigma / limits.PENALTY_CUT)
         else:
             self._next_scaling = max(self._next_scaling, 2 * self._rounds)
+            return False
+        return True
 
     def state(self) -> State:
         counts = {"rounds": self._rounds, "steps": self._steps, "next_scaling": self._next_scaling}
+        counts |= {"updates": self.updates}
         parts = {"scaling": asdict(self._scaling), "term": asdict(self._term), "noise": self._last_noise}
         descents = [descent.state() for descent in self._descents]
         return counts | parts | {"point": self.point, "maximizer": self._maximizer, "descents": descents}
@@ -91,14 +99,14 @@ class Solver:
         self = cls(blocks, state["point"], Scaling(**state["scaling"]), precision)
         self._rounds, self._steps, self._next_scaling = state["rounds"], state["steps"], state["next_scaling"]
         self._term, self._maximizer = ProximalTerm(**state["term"]), state["maximizer"]
-        self._last_noise = state["noise"]
+        self._last_noise, self.updates = state["noise"], state["updates"]
         for descent, own in zip(self._descents, state["descents"], strict=True):
             descent.restore(own)
         return self
 
     def _advance(self, operator: np.ndarray, noise: float) -> bool:
         outer, inner = self._outer, self._inner
-        rounding = self._rounding * sum(map(self._squared_size, self._descents))
+        rounding = self._rounding * (sum(one.squared_size for one in self._descents) + self._magnitude)
         least_gain, noise = limits.LEAST_SIGNAL * noise, noise + rounding
         if not math.isfinite(noise):
             unusable = np.full(operator.size, math.nan)
@@ -115,24 +123,23 @@ class Solver:
             return False
         outer.propose()
         self._steps += 1
-        if outer.gain < least_gain and (not inner or not self._term.is_due(inner.point, least_gain)):
-            outer.stay_at(outer.point)
-            if inner:
-                inner.stay_at(inner.point)
-        elif inner:
-            self._maximizer = inner.point
+        y = inner.point if inner else self._maximizer
+        if outer.gain < least_gain and not self._term.is_due(y, least_gain):
+            for descent in self._descents:
+                descent.stay_at(descent.point)
+        elif inner or self._scaling.has_private:
+            self._maximizer = y
             if self._inner_goes_on(least_gain + rounding):
                 outer.stay_at(outer.point)
-            elif (self._steps > 1 and self._term.is_due(inner.point, outer.gain)) or outer.gain <= rounding:
-                self._update_multipliers(inner, operator[inner.block.span], noise)
-            else:
+            elif (self._steps > 1 and self._term.is_due(y, outer.gain)) or outer.gain <= rounding:
+                self._update_multipliers(operator, noise)
+            elif inner:
                 inner.stay_at(inner.trial)
         return True
 
     def _inner_goes_on(self, least_gain: float) -> bool:
-        assert self._inner is not None
         enough = limits.INNER_SHARE * self._outer.gain
-        return self._inner.gain > max(enough if enough < math.inf else 0.0, least_gain)
+        return bool(self._inner and self._inner.gain > max(enough if enough < math.inf else 0.0, least_gain))
 
     def _outer_accepts(self, operator: np.ndarray, noise: float) -> bool:
         is_accepted = self._outer.accepts(
@@ -142,19 +149,21 @@ class Solver:
             self._inner.stay_at(self._maximizer)
         return is_accepted
 
-    def _update_multipliers(self, inner: Descent, gradient: np.ndarray, noise: float) -> None:
-        """x stays, so the gradient in y still holds, and the next inner step needs no round."""
-        weights = self._term.weights
-        rounding = self._rounding * sum(one.model.unresolved_gain(one.trial) for one in self._descents)
-        if (factor := self._term.update(inner.point, self._rounds, rounding)) != 1:
-            inner.model.replace_term(weights, self._term.weights)
+    def _update_multipliers(self, operator: np.ndarray, noise: float) -> None:
+        inner, weights = self._inner, self._term.weights
+        unresolved = sum(one.model.unresolved_gain(one.trial) for one in self._descents) + self._magnitude
+        if (factor := self._term.update(self._maximizer, self._rounds, self._rounding * unresolved)) != 1:
+            if inner:
+                inner.model.replace_term(weights, self._term.weights)
             if self._scaling.is_linear:  # Then all of phi's curvature is the penalty's.
                 self._outer.model.multiply(factor)
         self._begin_subproblem()
-        self._outer.stay_at(self._outer.point)
-        inner.stay_at(inner.point)
-        inner.accepts(gradient, noise)
-        inner.propose()
+        self.updates += 1
+        for descent in self._descents:
+            descent.stay_at(descent.point)
+        if inner and not self._scaling.has_private:  # The gradient in y still holds, which saves a round.
+            inner.accepts(operator[inner.block.span], noise)
+            inner.propose()
 
     def _restart(self, point: np.ndarray, scaling: Scaling, sigma: float) -> None:
         outer, inner = self._blocks[scaling.outer_side], self._blocks[1 - scaling.outer_side]
@@ -175,6 +184,3 @@ class Solver:
         if y is None or not y.size:
             return x
         return np.concatenate([x, y] if self._outer.block.side is Side.X else [y, x])
-
-    def _squared_size(self, descent: Descent) -> float:
-        return self._squared_norm(descent.trial, descent.model.diagonal)

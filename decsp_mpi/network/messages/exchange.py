@@ -118,6 +118,21 @@ class Link:
         return vector - self.disagreement(np.ascontiguousarray(vector, dtype=np.float64))
 
 
+class PartialLink(Link):
+    """Only the `entries` of a vector of that size travel. The others count as exact, and as agreed on."""
+
+    def __init__(self, exchange: Exchange, codec: Codec, entries: np.ndarray, size: int) -> None:
+        super().__init__(exchange, codec)
+        of_entries, sent, disagreement = self.disagreement, np.zeros(size), np.zeros(size)
+
+        def of_all(vector: np.ndarray) -> np.ndarray:
+            disagreement[entries], sent[:] = of_entries(vector[entries]), vector
+            sent[entries] = codec.sent
+            return disagreement
+
+        self.disagreement, self.sent = of_all, sent
+
+
 class EdgeLink:
     """Sends a vector of its own along each live edge. Every call is one round, made by all nodes.
 

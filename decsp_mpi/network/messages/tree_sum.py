@@ -112,22 +112,27 @@ def from_short(short: int) -> float:
 
 
 def drive_from_root(world: World, plan: Callable[[Function], T], local: Function, size: int) -> T | None:
-    """Run `plan(mean)` on the root, where `mean(v)` is the ranks' mean of a `local(v)` that maps 0 to 0.
+    """Run `plan(mean)` on the root, where `mean(v)` is the ranks' mean of a `local(v)` that maps 0 to 0."""
+    return serve_root(world, plan, lambda vector: total(world, local(vector)) / world.size, size)
+
+
+def serve_root(world: World, plan: Callable[[Function], T], collective: Function, size: int) -> T | None:
+    """Run `plan(ask)` on the root, where `ask(v)` has all ranks call `collective(v)`, and maps 0 to 0.
 
     The others only serve, so no rounding can lead them another way. A request of 0 tells them that the plan
     is over. Only the root gets its outcome.
     """
 
-    def mean(vector: np.ndarray) -> np.ndarray:
-        return total(world, local(spread(world, vector))) / world.size if vector.any() else vector
+    def ask(vector: np.ndarray) -> np.ndarray:
+        return collective(spread(world, vector)) if vector.any() else vector
 
     outcome = None
     if world.is_root:
-        outcome = plan(mean)
+        outcome = plan(ask)
         spread(world, np.zeros(size))
     else:
         while (request := spread(world, np.zeros(size))).any():
-            total(world, local(request))
+            collective(request)
     return outcome
 
 

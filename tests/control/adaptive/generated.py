@@ -3,16 +3,20 @@
 The whole suite:  mpirun -n 8 python -m tests.control.adaptive.generated [METHOD] [FIRST LAST [STRIDE]]
 """
 
+import math
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 import decsp_mpi
 from decsp_mpi.prox import Box, Simplex
+from tests.control.adaptive import generated_private
+from tests.control.adaptive.terms import BOUNDS, FAR, UNEVEN, matrix, term
 
 CASES = 200
+PRIVATE_CASES = 80  # which follow those
 MOST_ERROR = 1e-5  # what `converged` promises at the default tolerance; asked here of x and y on every node
 
 # The terms in x and in y, and the constraints on x and on y. One of each tuple is drawn.
@@ -28,13 +32,8 @@ FAMILIES = {
     "hinge": (("bowl",), ("none",), ("free",), ("box",)),
     "curved": (("exp", "logcosh", "logistic"), ("bowl", "quartic"), ("free",), ("free", "box")),
 }
-SLOPES = {"exp": np.exp, "quartic": lambda t: t**3, "logcosh": np.tanh, "logistic": lambda t: np.tanh(t / 2)}
-# A far start is a million times the answer's size away, but for these terms. See "Limits" in docs/steps.md.
-FAR = {"exp": 10, "log": 100, "logcosh": 100, "logistic": 100}
 # Rows and columns on scales of their own, constraints that never bind, and variables that are dicts:
 TWISTS = ("plain", "uneven", "idle", "dicts")
-UNEVEN = 100  # times or over the common scale
-BOUNDS = {"free": (-np.inf, np.inf), "positive": (0, np.inf), "box": (-2, 2), "interior": (1e-6, np.inf)}
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,7 @@ class Case:
     topology: str
     ranks: int  # that it takes, of as many as there are
     twist: str
+    private: tuple = ()  # how much of x and of y
 
     def __str__(self):
         return (
@@ -59,6 +59,7 @@ class Case:
             f"condition {self.condition:.3g} coupling {self.coupling:.2g} "
             f"scales {' '.join(f'{scale:.0e}' for scale in self.scales)} "
             f"{self.start} b={self.bits} {self.topology} of {self.ranks} {self.twist}"
+            + (f" private {'/'.join(self.private)}" if self.private else "")
         )
 
 
@@ -98,6 +99,17 @@ def case(seed):
     )
 
 
+def private_case(seed):
+    """With fewer entries, since each rank adds as many again."""
+    rng = np.random.default_rng([8, seed])
+    while (c := case(int(rng.integers(10**6)))).family in ("quadratic", "game"):
+        pass
+    layouts = [one for one in generated_private.LAYOUTS if c.dim_y or one[0] != "none"]
+    dim_x, dim_y = (math.ceil(size / 3) for size in (c.dim_x, c.dim_y))
+    twist = c.twist if c.twist == "uneven" else "plain"
+    return replace(c, seed=seed, dim_x=dim_x, dim_y=dim_y, twist=twist, private=layouts[seed % len(layouts)])
+
+
 def starts(c, answers, scales):
     rng, far = np.random.default_rng([c.seed, 2]), min(FAR.get(kind, 1e6) for kind in c.kinds)
     distance = far if c.start == "far" else 1e-6
@@ -119,33 +131,6 @@ def quadratic(c, rank, nodes):
     problem = decsp_mpi.Problem(game.gradient, c.dim_x, c.dim_y, batches=game.batches, **rest)
     problem.make_operator = game.make_operator
     return problem, game.solution
-
-
-def matrix(rng, rows, columns, condition):
-    """With singular values from 1 down to 1 / condition."""
-    rank = min(rows, columns)
-    left, right = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (rows, columns))
-    return left * np.geomspace(1, 1 / condition, rank) @ right.T
-
-
-def term(kind, answer, condition, rng, nodes):
-    """Each node's gradient of a convex function."""
-    size = answer.size
-    if kind == "bowl":
-        axes, curvatures = (
-            np.linalg.qr(rng.normal(size=(size, size)))[0],
-            np.geomspace(1, 1 / condition, size),
-        )
-        hessians = [axes * (curvatures * rng.uniform(0.2, 1.8, size)) @ axes.T for _ in range(nodes)]
-        return [lambda u, A=A: A @ u + np.tanh(3 * (u - answer)) * (np.arange(size) == 0) for A in hessians]
-    if kind == "log":
-        return [lambda u, w=w: -w / u for w in rng.uniform(1, 3, (nodes, size))]
-    if kind == "none":
-        return [np.zeros_like] * nodes
-    mixing, slope = matrix(rng, size, size, np.sqrt(condition)), SLOPES[kind]
-    designs = rng.normal(size=(nodes, 3 * size, size)) @ mixing / np.sqrt(size)
-    rows = zip(designs, designs @ answer + rng.normal(size=designs.shape[:2]), strict=True)
-    return [lambda u, A=A, b=b: slope(A @ u - b) @ A / 3 for A, b in rows]
 
 
 def placed(kind, size, loose, rng):
@@ -245,11 +230,17 @@ def flat(variable):
 
 
 def solve_case(c, comm, **options):
-    """The result, and the largest relative error of x and of y: of the answer, and on any node."""
-    problem, solution = (quadratic if c.family == "quadratic" else constructed)(c, comm.rank, comm.size)
+    """The result, and the largest relative error of x and of y: of the answer, and on any node.
+
+    With private variables, the last is against the answer of the same problem with everything shared.
+    """
+    bits = {} if options.get("method") == "tree-qn" else {"bits": c.bits}
+    options = {"topology": c.topology, "seed": c.seed} | bits | options
     with np.errstate(all="ignore"):
-        bits = {} if options.get("method") == "tree-qn" else {"bits": c.bits}
-        result = decsp_mpi.solve(problem, comm=comm, topology=c.topology, seed=c.seed, **bits | options)
+        if c.private:
+            return generated_private.solve_case(c, comm, **options)
+        problem, solution = (quadratic if c.family == "quadratic" else constructed)(c, comm.rank, comm.size)
+        result = decsp_mpi.solve(problem, comm=comm, **options)
     errors = None
     if comm.rank == 0:
         errors = [
@@ -266,18 +257,18 @@ def solve_case(c, comm, **options):
 def fault(result, error, worst):
     if not result.converged:
         return result.message
-    if not worst <= MOST_ERROR:
-        return f"a node's error is {worst:.1e}"
+    if not max(error, worst) <= MOST_ERROR:
+        return f"the error is {error:.1e}, and {worst:.1e} on a node or against the twin"
     stated = result.summary["error"]
     return "" if error <= 10 * stated else f"the error is {error:.1e}, and {stated:.1e} was stated"
 
 
-def main(first=0, last=CASES, stride=1, **options):
+def main(first=0, last=CASES + PRIVATE_CASES, stride=1, **options):
     from mpi4py.MPI import COMM_WORLD as comm
 
     faults, rounds = [], []
-    for c in map(case, range(first, last, stride)):
-        began = time.monotonic()
+    for seed in range(first, last, stride):
+        c, began = (case if seed < CASES else private_case)(seed), time.monotonic()
         own = comm.Split(comm.rank < c.ranks)
         found = solve_case(c, own, **options) if comm.rank < c.ranks else None
         own.Free()

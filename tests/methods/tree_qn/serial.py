@@ -24,7 +24,7 @@ def scaling_at(problem, point):
     rng, blocks = np.random.default_rng(0), problem.variable_blocks()
     patterns = {block: rng.normal(size=block.size) / np.sqrt(block.size or 1) for block in blocks}
     probe = Probe(problem.make_operator(rng), DOUBLE, None, lambda: patterns, no_metrics(blocks), point, None)
-    return measure_scaling(probe, blocks, lambda vector, _: vector, rng)
+    return measure_scaling(probe, blocks, lambda vector, _: vector, rng)[0]
 
 
 def solver_for(problem, start=None):
