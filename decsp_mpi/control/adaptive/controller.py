@@ -33,6 +33,7 @@ from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.gossip.control_interface import Adaptable
 
 _FLAT = "the problem is not strongly convex-concave"
+_PRIVATE = "it solves for the private variables without a message"
 
 
 @dataclass
@@ -110,6 +111,11 @@ class Controller(ControlPart):
     def _metric_kinds(self) -> list[str]:
         return [metric.kind for block, metric in self._adaptable.coordinates.metrics.items() if block.exists]
 
+    @property
+    def _leaves_private_to_tree_qn(self) -> bool:
+        """A gossip round gives them a few steps. That pays only where a pass is dear, or the caller asks for it."""
+        return self._node.problem.has_private and self._node.has_one_batch and not self._node.is_named
+
     def _begin(self) -> Stop | None:
         self._monitor.adopt(found := self._evaluator.review(self._method.z))
         if not found.stats.is_finite:
@@ -119,6 +125,8 @@ class Controller(ControlPart):
         with self._probing(found.sample) as probe:
             self._measure(probe)
             if self._is_flat(found.stats) and (stop := self._hand_over(_FLAT)):
+                return stop
+            if self._leaves_private_to_tree_qn and (stop := self._hand_over(_PRIVATE)):
                 return stop
             self._renew_metrics(probe, is_stale=True)
             self._weigh_batches(probe)
@@ -209,7 +217,8 @@ class Controller(ControlPart):
         node, memory = self._node, self.memory
         if self._is_flat(stats):
             return self._hand_over(_FLAT)
-        if self._now < limits.MANY_ROUNDS and not memory.rotating and "full" in self._metric_kinds:
+        may_gain = "full" in self._metric_kinds and not (memory.rotating or node.problem.has_private)
+        if self._now < limits.MANY_ROUNDS and may_gain:
             return None  # Each renewal of that metric may yet divide the condition number by a hundred.
         needed = safeguard.rounds_needed(memory.records, stats.level / max(stats.size, stats.level, 1e-300))
         if needed <= limits.MANY_ROUNDS:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import struct
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,6 @@ from decsp_mpi.network.messages.tree_link import TreeLink
 
 _HEADER = struct.Struct("<BH")  # the news and the noise
 _CHECKSUM_BYTES = 2
-_FIGURES_UP, _FIGURES_DOWN = 4, 2
 
 # The news. These go up from any node, and the root's reply has them all.
 PAUSE = 1
@@ -25,6 +26,35 @@ LOST = 4  # An edge has timed out.
 ACCEPT, JUDGE, RESCALE = 8, 16, 32
 
 
+class Figures:
+    """Numbers of 0 or more whose mean rides up with the sum, in two bytes each. The first `down` come back.
+
+    Each `unpack` returns the rest of its message.
+    """
+
+    def __init__(self, up: int, down: int, nodes: int) -> None:
+        self.values, self._nodes = [0.0] * up, nodes
+        self._up, self._down, self.up_bytes = struct.Struct(f"<{up}H"), struct.Struct(f"<{down}H"), 2 * up
+
+    def begin(self, own: Sequence[float]) -> None:
+        self.values = [value / self._nodes for value in own]
+
+    def pack_up(self) -> bytes:
+        return self._up.pack(*map(tree_sum.to_short, self.values))
+
+    def unpack_up(self, message: Any) -> Any:
+        for i, short in enumerate(self._up.unpack_from(message)):
+            self.values[i] += tree_sum.from_short(short)
+        return message[self._up.size :]
+
+    def pack_down(self) -> bytes:
+        return self._down.pack(*map(tree_sum.to_short, self.values[: self._down.size // 2]))
+
+    def unpack_down(self, message: Any) -> Any:
+        self.values[: self._down.size // 2] = map(tree_sum.from_short, self._down.unpack_from(message))
+        return message[self._down.size :]
+
+
 class GradientSum:
     """A node adds its share to its children's H, and sends its parent the quantized change of that sum. The
     root does the same downward, and every node forwards its message unchanged. So all hold the same `mean`.
@@ -32,17 +62,12 @@ class GradientSum:
     The squared errors of all those messages add up to the `noise`, which is infinite if an operator is not
     finite. A checksum of the point rides up too, by which a parent sees that its child has another.
 
-    With private variables, a few `figures` of theirs are averaged too, and the first of those come down again.
-
     Once the root `leads`, the way up is exact, and the reply carries its next point instead.
     """
 
-    def __init__(self, node: Node, link: TreeLink) -> None:
-        self._node, self._link, self._size, self._nodes = node, link, node.blocks.shared.size, node.world.size
-        self.figures = [0.0] * (_FIGURES_UP * node.blocks.ownership.has_private)
-        self._up, self._down = (
-            struct.Struct(f"<{min(len(self.figures), n)}H") for n in (_FIGURES_UP, _FIGURES_DOWN)
-        )
+    def __init__(self, node: Node, link: TreeLink, figures: Figures) -> None:
+        self._node, self._link, self.figures = node, link, figures
+        self._size, self._nodes = node.blocks.shared.size, node.world.size
         self.news, self.noise, self.leads = 0, 0.0, False
         self._scale, self._allowed, self._reply = np.ones(self._size), math.inf, b""
         self._checksum, self._kernels = b"", kernels.load()
@@ -51,13 +76,11 @@ class GradientSum:
     def begin_anew(self, leads: bool = False) -> None:
         """With every H at 0, since the tree has changed or its ends may disagree."""
         node, settings, self.leads = self._node, self._node.settings, self.leads or leads
-        sizes, bits = (
-            [block.size for block in node.blocks.shared.nonempty],
-            "none" if self.leads else settings.bits,
-        )
+        sizes = [block.size for block in node.blocks.shared.nonempty]
+        bits = "none" if self.leads else settings.bits
         coding = "fixed" if self.leads else settings.coding
         self._changes, longest = make_changes(sizes, node.codec_rng, bits or "auto", coding, settings.block)
-        self.capacity = _HEADER.size + _CHECKSUM_BYTES + self._up.size + longest
+        self.capacity = _HEADER.size + _CHECKSUM_BYTES + self.figures.up_bytes + longest
         self._held, self._total = np.zeros((1 + len(self._link.children), self._size)), np.zeros(self._size)
 
     def mean(self) -> np.ndarray:
@@ -65,16 +88,10 @@ class GradientSum:
         return self._total / self._nodes
 
     def collect(
-        self,
-        own: np.ndarray,
-        figures: list[float],
-        point: np.ndarray,
-        diagonal: np.ndarray,
-        noise: float,
-        news: int,
+        self, own: np.ndarray, point: np.ndarray, diagonal: np.ndarray, noise: float, news: int
     ) -> None:
         """The way up, with about that `noise`. The root then has the `mean`, and everyone's `news`."""
-        self.news, self.noise, self.figures = news, 0.0, [figure / self._nodes for figure in figures]
+        self.news, self.noise = news, 0.0
         if self.leads:
             self._scale[:], self._allowed, self._checksum = 1.0, 0.0, b""
         else:
@@ -85,30 +102,28 @@ class GradientSum:
         if self._link.is_root:
             self._reply = self._packed(total, self._total)
             self.noise = tree_sum.from_short(tree_sum.to_short(self.noise))  # as the others will have it
-            self.figures = [tree_sum.from_short(tree_sum.to_short(figure)) for figure in self.figures]
+            self.figures.unpack_down(self.figures.pack_down())
 
     def distribute(self, decisions: int, point: np.ndarray) -> np.ndarray:
         """The way down, with the root's `decisions`. Returns `point`, or the root's if that leads."""
         link, message = self._link, None
         if link.is_root:
             self.news |= decisions
-            message = self._message(
-                self._shorts(self._down) + (point.tobytes() if self.leads else self._reply)
-            )
+            reply = point.tobytes() if self.leads else self._reply
+            message = self._message(self.figures.pack_down() + reply)
         message = tree_sum.pass_down(link, message, self.capacity)
         if not message.size:
             self.news = LOST
         elif not link.is_root:
             self.news, short = _HEADER.unpack_from(message.data)
-            self.noise, body = tree_sum.from_short(short), message[_HEADER.size + self._down.size :]
-            self.figures = list(map(tree_sum.from_short, self._down.unpack_from(message.data, _HEADER.size)))
+            self.noise, body = tree_sum.from_short(short), self.figures.unpack_down(message[_HEADER.size :])
             if self.leads:
                 return np.frombuffer(body).copy()
             self._changes.unpack(body, self._total, self._scale)
         return point
 
     def pack(self, value: np.ndarray, held: np.ndarray) -> np.ndarray:
-        return self._message(self._checksum + self._shorts(self._up) + self._packed(value, held))
+        return self._message(self._checksum + self.figures.pack_up() + self._packed(value, held))
 
     def unpack(self, message: np.ndarray, held: np.ndarray) -> None:
         if not message.size:
@@ -117,9 +132,7 @@ class GradientSum:
         (news, short), start = _HEADER.unpack_from(message.data), _HEADER.size + len(self._checksum)
         self.news |= news | PARTED * (message[_HEADER.size : start].tobytes() != self._checksum)
         self.noise += tree_sum.from_short(short)
-        for i, short in enumerate(self._up.unpack_from(message.data, start)):
-            self.figures[i] += tree_sum.from_short(short)
-        self._changes.unpack(message[start + self._up.size :], held, self._scale)
+        self._changes.unpack(self.figures.unpack_up(message[start:]), held, self._scale)
 
     def state(self) -> State:
         return {"held": self._held.copy(), "total": self._total.copy(), "leads": self.leads}
@@ -133,9 +146,6 @@ class GradientSum:
         body, error = self._changes.pack(value, held, self._scale, self._allowed)
         self.noise += error / self._nodes**2
         return body
-
-    def _shorts(self, layout: struct.Struct) -> bytes:
-        return layout.pack(*map(tree_sum.to_short, self.figures[: layout.size // 2]))
 
     def _message(self, body: bytes) -> np.ndarray:
         return np.frombuffer(_HEADER.pack(self.news, tree_sum.to_short(self.noise)) + body, np.uint8)

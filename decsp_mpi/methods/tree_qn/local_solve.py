@@ -11,69 +11,71 @@ import numpy as np
 from decsp_mpi.methods.node import State
 from decsp_mpi.methods.tree_qn import parameters as limits
 from decsp_mpi.methods.tree_qn.descent import Descent
-from decsp_mpi.methods.tree_qn.multipliers import PrivateTerm
+from decsp_mpi.methods.tree_qn.model import pairs_for
+from decsp_mpi.methods.tree_qn.multipliers import Demand, PrivateTerm
 from decsp_mpi.methods.tree_qn.scaling import PrivateScaling
-from decsp_mpi.variables import Blocks
+from decsp_mpi.variables import Block, Blocks
 
 Operator = Callable[[np.ndarray], np.ndarray]  # of the private variables, with the shared ones held
 
 
 class LocalSolve:
-    """With u and v the private parts of x and y, and with a `centre` c for them, it finds the saddle point of
+    """With u and v the private parts of x and y, and a `centre` c for them, it finds the saddle point of
 
         f_i(u, v) + |u - c_u|^2 / (2 sigma) - |v - c_v|^2 / (2 sigma)
 
-    and of their penalties. That value is a smooth function of the shared variables, and its gradient is that
-    of f_i there. So to the `Solver`, all private variables are further multipliers. As there, one descent
-    runs inside the other.
+    with their penalties. That value is a smooth function of the shared variables, and its gradient is that of
+    f_i there. So to the `Solver`, all private variables are further multipliers. As there, the descent of one
+    side runs inside that of the other.
     """
 
     def __init__(self, blocks: Blocks, centre: np.ndarray, scaling: PrivateScaling, precision: float) -> None:
         self._blocks, self._rounding = blocks, (limits.ROUNDINGS * precision) ** 2
-        self.centre, self._updates = centre, 0
-        self.restart(scaling, 1.0)
+        self.centre, self._demand = centre, Demand()
+        self._steps, self._ungained = 0, 0.0
+        self.restart(scaling)
 
     @property
     def term(self) -> PrivateTerm:
         move = self.point - self.centre
-        magnitude = sum(descent.model.unresolved_gain(descent.trial) for descent in self._descents)
-        return PrivateTerm(float(move @ (self._weights * move)), magnitude)
+        return PrivateTerm(float(move @ (self._weights * move)), self._squared_terms(), self._ungained)
 
-    def restart(self, scaling: PrivateScaling, sigma: float) -> None:
+    def follow(self, demand: Demand) -> None:
+        if demand.updates != self._demand.updates:
+            self.centre = self.point
+        factor, old, self._demand = demand.sigma / self._demand.sigma, self._weights, demand
+        if factor == 1:
+            return
+        self._take_diagonals()
+        for descent in self._descents:
+            descent.model.replace_term(old[descent.block.span], self._weights[descent.block.span])
+        if self.scaling.bending.any() and not self.scaling.own.any():  # Then the penalty alone bends it.
+            self._descents[0].model.multiply(factor)
+
+    def restart(self, scaling: PrivateScaling) -> None:
         """From the centre."""
-        self.scaling, self._sigma, self._weights = scaling, sigma, scaling.weights / sigma
-        self.point, self.operator = self.centre.copy(), np.zeros(self.centre.size)
+        self.scaling, self.point, self.operator = scaling, self.centre, np.zeros(self.centre.size)
+        self._take_diagonals()
         blocks = sorted(self._blocks.nonempty, key=lambda block: block.side != scaling.outer_side)
-        diagonal = scaling.own + self._weights + (sigma * scaling.coupled if len(blocks) > 1 else 0)
-        self._descents = [
-            Descent(block, self.centre[block.span], diagonal[block.span], limits.LOCAL_PAIRS)
-            for block in blocks
-        ]
+        self._descents = [self._new_descent(block) for block in blocks]
 
-    def follow(self, updates: int, sigma: float) -> None:
-        """The solver has moved its centre that many times, and has that penalty now."""
-        if updates != self._updates:
-            self.centre, self._updates = self.point, updates
-        if sigma != self._sigma:
-            old, self._weights, self._sigma = self._weights, self.scaling.weights / sigma, sigma
-            for descent in self._descents:
-                descent.model.replace_term(old[descent.block.span], self._weights[descent.block.span])
-
-    def solve(self, operator: Operator, tolerance: float) -> None:
-        """Until less than that is left to gain. The `operator` is last called at the `point` that it leaves."""
-        if not self._descend(0, operator, tolerance) and (self.point != self.centre).any():
-            self.restart(self.scaling, self._sigma)  # A step that went far wrong may have left it far off.
-            self._descend(0, operator, tolerance)
+    def solve(self, operator: Operator) -> None:
+        """As finely as the demand asks. The `operator` is last called at the `point` that it leaves."""
+        tolerance, self._ungained = limits.LOCAL_SHARE * self._demand.noise, 0.0
+        if not self._descend(0, operator, tolerance):
+            self.restart(self.scaling)  # An earlier step that went far wrong may have left it far off.
+            if not self._descend(0, operator, tolerance):
+                self._ungained = math.inf
 
     def state(self) -> State:
-        own = {"centre": self.centre, "point": self.point, "updates": self._updates, "sigma": self._sigma}
+        own = {"centre": self.centre, "point": self.point, "demand": list(self._demand)}
         return own | {"scaling": asdict(self.scaling), "descents": [one.state() for one in self._descents]}
 
     @classmethod
     def restored(cls, blocks: Blocks, state: State, precision: float) -> LocalSolve:
         self = cls(blocks, state["centre"], PrivateScaling(**state["scaling"]), precision)
-        self.restart(self.scaling, state["sigma"])
-        self.point, self._updates = state["point"], state["updates"]
+        self.point, self._demand = state["point"], Demand(*state["demand"])
+        self._take_diagonals()
         for descent, own in zip(self._descents, state["descents"], strict=True):
             descent.restore(own)
         return self
@@ -86,24 +88,63 @@ class LocalSolve:
                 self.point[descent.block.span] = descent.trial
             self.operator = operator(self.point)
             return math.isfinite(self.operator.sum())
-        descent, steps = self._descents[depth], 0
-        span = descent.block.span
+        last_step = self._steps + limits.MOST_LOCAL_STEPS
         while True:
-            is_finite = self._descend(
-                depth + 1, operator, limits.INNER_SHARE * tolerance if depth == 0 else 0
-            )
-            if not (is_finite or descent.search):
-                return False
-            gradient = self.operator[span] + self._weights[span] * (descent.trial - self.centre[span])
-            rounding = self._rounding * sum(one.squared_size for one in self._descents)
-            if not descent.accepts(gradient if is_finite else gradient * math.nan, rounding):
+            descent = self._descents[depth]
+            finer = limits.NOISE_SHARE * descent.gain if descent.gain < math.inf else 0.0
+            if not self._descend(depth + 1, operator, finer):
+                if not descent.search:
+                    return False
+                descent.accepts(np.full(descent.block.size, math.nan), 0.0)
                 continue
-            descent.propose()
-            steps += 1
-            if not descent.gain > self._enough(tolerance) + rounding or steps >= limits.MOST_LOCAL_STEPS:
-                descent.stay_at(descent.point)
-                return True
+            gradient = (self.operator + self._weights * (self.point - self.centre))[descent.block.span]
+            rounding = self._rounding * (self._squared_terms() + self._demand.magnitude)
+            if descent.accepts(gradient, rounding):
+                self._steps += 1
+                excess = self._propose(depth, gradient, tolerance, rounding)
+                if not excess or self._steps >= last_step:
+                    self._ungained = max(self._ungained, excess)
+                    self._descents[depth].stay_at(descent.point)
+                    return True
 
-    def _enough(self, tolerance: float) -> float:
-        """While the solver knows no gain, this node's own move stands for it."""
-        return tolerance if tolerance < math.inf else limits.NOISE_SHARE * self.term.move
+    def _propose(self, depth: int, gradient: np.ndarray, tolerance: float, rounding: float) -> float:
+        """The next step. Returns what is left to gain, or 0 if that is within the tolerance or the rounding.
+
+        A model may not have seen the flattest direction, but none is flatter than the proximal term.
+        """
+        descent = self._descents[depth]
+        descent.propose()
+        if tolerance == math.inf:  # The solver knows no gain yet, so this node's own move stands for it.
+            tolerance = limits.NOISE_SHARE * self.term.move
+        if descent.gain > max(tolerance, rounding):
+            return descent.gain
+        if not (descent.model.has_learnt or self.scaling.bending[descent.block.span].any()):
+            return 0.0
+        most = self._gain(descent.block, gradient, self.scaling.own + self._weights)
+        if most <= tolerance or descent.gain > rounding:
+            return most * (most > tolerance)
+        if self._gain(descent.block, gradient, self._diagonal) <= limits.LEAST_PENALIZED * rounding:
+            return 0.0
+        self._descents[depth] = self._new_descent(descent.block)  # Rounding has spoilt the model.
+        return most
+
+    def _gain(self, block: Block, gradient: np.ndarray, diagonal: np.ndarray) -> float:
+        """Of a proximal gradient step."""
+        point = self.point[block.span]
+        steps, prox = block.prox.diagonal_kernel(1 / diagonal[block.span])
+        prox.apply(target := point - steps * gradient, 1.0)
+        return float((target - point) @ ((target - point) / steps))
+
+    def _squared_terms(self) -> float:
+        """Of a step, whose rounding they set. An entry that is still at its centre may be pinned there."""
+        pull = self.operator * (self.point != self.centre)
+        return float(self.point @ (self._diagonal * self.point) + pull @ (pull / self._diagonal))
+
+    def _take_diagonals(self) -> None:
+        scaling, sigma = self.scaling, self._demand.sigma
+        self._weights = scaling.weights / sigma
+        self._diagonal = scaling.own + self._weights + sigma * scaling.bending
+
+    def _new_descent(self, block: Block) -> Descent:
+        pairs = pairs_for(block.size, limits.LOCAL_PAIRS_WORK)
+        return Descent(block, self.point[block.span], self._diagonal[block.span], pairs)

@@ -13,15 +13,17 @@ from decsp_mpi.kernels.interface import NO_PAUSE
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State
 from decsp_mpi.methods.tree_qn.control_interface import PrivatePart, Sum, Summing
-from decsp_mpi.methods.tree_qn.gradient_sum import ACCEPT, JUDGE, LOST, PARTED, PAUSE, RESCALE, GradientSum
+from decsp_mpi.methods.tree_qn.gradient_sum import ACCEPT, JUDGE, LOST, PARTED, PAUSE, RESCALE, Figures, GradientSum
 from decsp_mpi.methods.tree_qn.local_solve import LocalSolve
 from decsp_mpi.methods.tree_qn.model import pairs_for
-from decsp_mpi.methods.tree_qn.multipliers import PrivateTerm
+from decsp_mpi.methods.tree_qn.multipliers import NO_PRIVATE, Demand, PrivateTerm
 from decsp_mpi.methods.tree_qn.scaling import PrivateScaling, Scaling, measure_scaling
 from decsp_mpi.methods.tree_qn.solver import Solver
 from decsp_mpi.network.graphs.link_failures import LinkFailures
 from decsp_mpi.network.messages import tree_sum
 from decsp_mpi.network.messages.tree_link import TreeLink
+
+_TERM, _SQUARES = len(PrivateTerm._fields), len(PrivatePart._field_defaults["squares"])
 
 
 class TreeQN(Method):
@@ -45,7 +47,8 @@ class TreeQN(Method):
         self._link = TreeLink(
             node.exchange, node.blocks.shared.size, failures if settings.link_failures else None
         )
-        self._sum = GradientSum(node, self._link)
+        down = _TERM * node.blocks.ownership.has_private  # The control's figures go only up.
+        self._sum = GradientSum(node, self._link, Figures(down and down + _SQUARES, down, node.world.size))
         self.review: Callable[[Sum], bool] = lambda _: False
         self.measure_private: Callable[[PrivatePart], Sequence[float]] = lambda part: part.squares
         self.is_under_review, self._size, self._ownership = False, node.blocks.size, node.blocks.ownership
@@ -59,8 +62,6 @@ class TreeQN(Method):
 
     def step(self) -> None:
         meter = self.node.exchange.meter
-        if self._local:
-            self._local.follow(*self._from_leader(self._solver.updates, self._solver.sigma))
         news = self._exchange(self._own_operator(), PAUSE * (meter.pause_round != NO_PAUSE))
         self._link.end_round()
         if news & LOST:
@@ -70,7 +71,7 @@ class TreeQN(Method):
         if news & PARTED:
             self._follow_root()
         elif news & RESCALE:
-            self._rescale_at(self._joined(self._solver.anchor, self._local and self._local.centre))
+            self._rescale_at(self._ownership.joined(self._solver.anchor, self._local.centre if self._local else 0.0))
 
     def rescale(self) -> None:
         with np.errstate(all="ignore"):
@@ -99,23 +100,17 @@ class TreeQN(Method):
 
     def state(self) -> State:
         """Only the root's solver is kept. Each node's point shows whether it has just parted from that."""
-        *latest, private = self.latest
-        scaled_at, ownership = self.scaled_at, self._ownership
-        shared = {
-            "solver": self._solver.state(),
-            "curvatures": self.curvatures,
-            "scaled_at": scaled_at[ownership.shared],
-        }
-        own = {
-            "point": self._solver.point,
-            "latest": list(map(np.copy, latest)),
-            "shared": shared if self._is_root else None,
-        }
+        (*latest, private), ownership = self.latest, self._ownership
+        shared = {"solver": self._solver.state(), "curvatures": self.curvatures}
+        shared["scaled_at"] = self.scaled_at[ownership.shared]
+        own: State = {"point": self._solver.point, "shared": shared if self._is_root else None}
+        own["latest"] = [np.array(part) for part in latest]
         if self._local and private:
-            own["private"] = {"solve": self._local.state(), "latest": list(private)}
-            own["private"] |= {
+            own["private"] = {
+                "solve": self._local.state(),
+                "latest": list(private),
                 "curvatures": self.private_curvatures,
-                "scaled_at": scaled_at[ownership.private],
+                "scaled_at": self.scaled_at[ownership.private],
             }
         return own | {"link": self._link.state(), "sum": self._sum.state()}
 
@@ -125,7 +120,7 @@ class TreeQN(Method):
         self._solver.point = state["point"]
         if private := state.get("private", {}):
             self._local = LocalSolve.restored(node.blocks.private, private["solve"], node.precision)
-        scaled_at = self._joined(shared["scaled_at"], private.get("scaled_at"))
+        scaled_at = self._ownership.joined(shared["scaled_at"], private.get("scaled_at", 0.0))
         self._use(shared["curvatures"], private.get("curvatures", np.zeros(0)), scaled_at)
         point, own, mean, noise = state["latest"]
         self._adopt(Sum(point, own, mean, float(noise), PrivatePart(*private["latest"]) if private else None))
@@ -150,36 +145,32 @@ class TreeQN(Method):
 
     def _own_operator(self) -> np.ndarray:
         """In the shared variables, at the solver's point, once any private ones have been solved for."""
-        point, ownership = self._solver.point, self._ownership
-        if not self._local:
+        point, ownership, local = self._solver.point, self._ownership, self._local
+        if not local:
             return self._operator_at(point)
-        (tolerance,) = self._from_leader(self._solver.tolerable_noise)
-        self._local.solve(
-            lambda u: self._operator_at(ownership.joined(point, u))[ownership.private], tolerance
-        )
+        local.follow(Demand(*self._from_leader(self._solver.demand)))
+        local.solve(lambda private: self._operator_at(ownership.joined(point, private))[ownership.private])
         return self._own[ownership.shared]
 
-    def _from_leader(self, *values: Any) -> Sequence[Any]:
+    def _from_leader(self, values: Sequence[Any]) -> Sequence[Any]:
         """Once the root leads, the other nodes' solvers stand still."""
-        self.node.world.meter.purpose = "guard"
+        self.node.world.meter.purpose = "guard" if self.node.exchange.rounds else "setup"
         return self.node.world.broadcast(np.array(values, float)).tolist() if self._sum.leads else values
-
-    def _joined(self, shared: np.ndarray, private: Any) -> np.ndarray:
-        return self._ownership.joined(shared, private)
 
     def _exchange(self, own: np.ndarray, news: int) -> int:
         """One sum, and the solver's answer to it. Returns all nodes' news, with the root's decisions."""
         solver, total = self._solver, self._sum
-        point, diagonal, found, decisions = solver.point, solver.diagonal, None, 0
-        private = self._local and PrivatePart(self._local.point, self._local.operator)
-        figures = [*self._local.term, *self.measure_private(private)] if self._local and private else []
-        total.collect(own, figures, point, diagonal, solver.tolerable_noise, news)
+        point, diagonal, found, decisions, private = solver.point, solver.diagonal, None, 0, None
+        if self._local:
+            private = PrivatePart(self._local.point, self._local.operator)
+            total.figures.begin([*self._local.term, *self.measure_private(private)])
+        total.collect(own, point, diagonal, solver.tolerable_noise, news)
+        if private:
+            private = private._replace(squares=total.figures.values[_TERM:])
         if self._is_root and not total.news & (LOST | PARTED):
             # The noise is taken to be spread evenly over the coordinates, in the quantizer's units.
             noise = total.noise * self._kernels.inner(diagonal, self._steps)
-            found = Sum(
-                point, own, total.mean(), noise, private and private._replace(squares=total.figures[2:])
-            )
+            found = Sum(point, own, total.mean(), noise, private)
             decisions = (ACCEPT | JUDGE) * self.review(found) | RESCALE * solver.wants_scaling
             if total.leads:
                 decisions |= ACCEPT * self._solver_accepts(found)
@@ -193,12 +184,12 @@ class TreeQN(Method):
         return news
 
     def _solver_accepts(self, found: Sum) -> bool:
-        total = self._sum
-        return self._solver.accepts(found.mean, total.noise, PrivateTerm(*total.figures[:2]))
+        private = PrivateTerm(*self._sum.figures.values[:_TERM]) if self._local else NO_PRIVATE
+        return self._solver.accepts(found.mean, self._sum.noise, private)
 
     def _adopt(self, latest: Sum) -> None:
         self.latest = latest
-        self.z[: self._size] = self._joined(latest.point, latest.private and latest.private.point)
+        self.z[: self._size] = self._ownership.joined(latest.point, latest.private.point if latest.private else 0.0)
 
     def _use(self, curvatures: np.ndarray, private: np.ndarray, point: np.ndarray) -> None:
         self.curvatures, self.private_curvatures, self.scaled_at = curvatures, private, point
@@ -217,14 +208,12 @@ class TreeQN(Method):
         world.meter.purpose = "guard"
         scaling, private = self._measure(self.node.sharing.broadcast(point) if self._sum.leads else point)
         local, solver = self._local, self._solver
-        has_restarted = solver.rescale(
-            scaling, self.node.sharing.any(local and private.differs_from(local.scaling))
-        )
+        differs = local and private.differs_from(local.scaling, solver.penalty_for(scaling))
+        has_restarted = solver.rescale(scaling, self.node.sharing.any(differs))
         if local:
-            has_restarted, updates, sigma = self._from_leader(has_restarted, solver.updates, solver.sigma)
-            local.follow(updates, sigma)
-            if has_restarted:
-                local.restart(private, sigma)
+            local.follow(Demand(*self._from_leader(solver.demand)))
+            if self._from_leader([has_restarted])[0]:
+                local.restart(private)
         self._adopt(latest._replace(noise=latest.noise * float((before / self.curvatures).mean())))
         if self._sum.leads:
             self._solver.point = world.broadcast(self._solver.point.copy())

@@ -35,14 +35,22 @@ class Model:
         self.diagonal = self._matrix.diagonal
         self.diagonal[:] = diagonal
 
+    @property
+    def has_learnt(self) -> bool:
+        return self._matrix.count > 0
+
     def step(self, x: np.ndarray, gradient: np.ndarray) -> Step:
         image = -gradient
         target = self._matrix.solve(image)
         target += x
         if not (self._is_free or self._allows(target)):
-            steps, prox = self._block.prox.diagonal_kernel(1 / self.diagonal)
-            effort = limits.SUBPROBLEM_TOLERANCE, limits.SUBPROBLEM_ITERATIONS
-            target, image = self._matrix.minimize(x, gradient, prox, steps, *effort)
+            steps, prox = self._block.prox.diagonal_kernel(wanted := 1 / self.diagonal)
+            if self.has_learnt or (steps != wanted).any():
+                effort = limits.SUBPROBLEM_TOLERANCE, limits.SUBPROBLEM_ITERATIONS
+                target, image = self._matrix.minimize(x, gradient, prox, steps, *effort)
+            else:  # The model is diagonal, so one prox solves it.
+                prox.apply(target, 1.0)
+                image = self.diagonal * (target - x)
         move = target - x
         return Step(target, move, image, self._inner(move, image))
 
@@ -98,5 +106,5 @@ class Model:
         return bool((moved == point).all())
 
 
-def pairs_for(size: int) -> int:
-    return min(max(math.isqrt(limits.PAIRS_WORK // size), limits.FEWEST_PAIRS), limits.MOST_PAIRS)
+def pairs_for(size: int, work: int = limits.PAIRS_WORK) -> int:
+    return min(max(math.isqrt(work // size), limits.FEWEST_PAIRS), limits.MOST_PAIRS)

@@ -12,11 +12,24 @@ from decsp_mpi import kernels
 from decsp_mpi.methods.tree_qn import parameters as limits
 
 
+class Demand(NamedTuple):
+    """What the solver tells the local solve of the private variables, before each round."""
+
+    updates: int = 0  # of the centre, so far
+    sigma: float = 1.0
+    noise: float = math.inf  # that it can tolerate
+    magnitude: float = 0.0  # the shared variables' squared size, in a gain's units
+
+
 class PrivateTerm(NamedTuple):
     """What the proximal term of the private variables adds, at one node or in the mean of all."""
 
     move: float = 0.0  # their squared distance from their centre, over sigma
     magnitude: float = 0.0  # their squared size, in a gain's units
+    ungained: float = 0.0  # what a local solve has left by giving up. It is infinite if the operator is.
+
+
+NO_PRIVATE = PrivateTerm()
 
 
 @dataclass
@@ -48,12 +61,14 @@ class ProximalTerm:
         return outer_gain <= self.share * self._squared_move(y)
 
     def update(self, y: np.ndarray, rounds: int, rounding: float) -> float:
-        """After a subproblem of that many rounds. Returns the factor by which sigma has grown."""
+        """After a subproblem of that many rounds. Returns the factor by which sigma has changed."""
         move = self._squared_move(y)
         residual = math.sqrt(move / self.sigma)
         is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual
         may_grow = rounds <= limits.CHEAP_SUBPROBLEM and move > limits.LEAST_PENALIZED * rounding
         factor = limits.PENALTY_GROWTH if is_slow and may_grow else 1.0
+        if is_slow and move <= limits.LEAST_SIGNAL * rounding:  # The penalty magnifies that rounding.
+            factor = max(1 / limits.PENALTY_CUT, 1 / self.sigma)
         self.centre, self.last_residual = y, residual
         self.weights, self.sigma = self.weights / factor, self.sigma * factor
         return factor

@@ -36,11 +36,11 @@ CHEAP_SUBPROBLEM = 50  # rounds. After a dearer one the penalty stays, and the s
 DRAGGING_SUBPROBLEM = 200  # rounds, after which a raised penalty is taken to be the cause
 
 # The private variables
-LOCAL_PAIRS = 10  # Their gradients cost no message, so more pairs would cost more time than they save.
-MOST_LOCAL_STEPS = 200  # in a round. The next round goes on from there.
-PRIVATE_WEIGHT = (
-    0.01  # of the curvature, for those on the outer side. Less only makes the local solve dearer.
-)
+LOCAL_SHARE = 100.0  # times the tolerable noise, which a local solve may leave. Its bound is a worst case.
+LOCAL_PAIRS_WORK = 25_000  # Local gradients cost no message, so more pairs take more time than they save.
+MOST_LOCAL_STEPS = 600  # in a round. The next one goes on from there.
+PRIVATE_WEIGHT = 1e-3  # of the curvature, on the outer side. Less saves few rounds, and costs local steps.
+UNFINISHED_ROUNDS = 10  # that such a round counts as, toward a subproblem that is dear or that drags
 
 # The scaling
 EVEN_CURVATURES = 30.0  # times or over the median. Within that, the pairs learn a better diagonal.

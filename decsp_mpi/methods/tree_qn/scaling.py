@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from decsp_mpi.variables import Block, Blocks, Side
 # The nodes' mean of vectors with no negative entry, with the same bits on all. One whose entries lie within
 # the given factor of each other may travel as a single number.
 MeanProfile = Callable[[np.ndarray, float], np.ndarray]
+Diagonals = dict[Block, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -50,28 +52,39 @@ class Scaling:
         outer = _filled(self.outer + growth * self.coupled)
         return np.concatenate([outer, inner] if self.outer_side == Side.X else [inner, outer])
 
-    def differs_from(self, other: Scaling) -> bool:
-        if self.outer_side != other.outer_side:
+    def penalty_against(self, old: Scaling, most: float) -> float:
+        """The sigma up to the `most` at which the `old` one has this one's balance between x and y."""
+        is_seen = (self.coupled > 0) & (old.coupled > 0)
+        return (
+            min(max(_median(self.coupled[is_seen] / old.coupled[is_seen]), 1), most) if is_seen.any() else 1.0
+        )
+
+    def differs_from(self, old: Scaling, sigma: float = 1.0) -> bool:
+        """From the old one at that penalty."""
+        if self.outer_side != old.outer_side:
             return True
-        new, old = (np.append(_filled(one.outer + one.coupled), one.weights) for one in (self, other))
-        return _differ(new, old)
+        return _differ(
+            np.append(_filled(self.outer + self.coupled), self.weights),
+            np.append(_filled(old.outer + sigma * old.coupled), old.weights / sigma),
+        )
 
 
 @dataclass(frozen=True)
 class PrivateScaling:
     """Likewise, for this node's private variables in the order of z. Those of both sides have weights."""
 
-    outer_side: int
+    outer_side: int  # of the local solve
     own: np.ndarray
     weights: np.ndarray
-    coupled: np.ndarray  # 0 on the inner side
+    coupled: np.ndarray  # as in the `Scaling`, on its outer side
+    bending: np.ndarray  # likewise, on the outer side of the local solve
 
     @property
     def diagonal(self) -> np.ndarray:
         return self.own + self.weights + self.coupled
 
-    def differs_from(self, other: PrivateScaling) -> bool:
-        return _differ(self.diagonal, other.diagonal)
+    def differs_from(self, old: PrivateScaling, sigma: float) -> bool:
+        return _differ(self.diagonal, old.own + old.weights / sigma + sigma * old.coupled)
 
 
 def measure_scaling(
@@ -94,23 +107,38 @@ def measure_scaling(
         own[outer] = own[outer] if sums.any(outer, own[outer]) else sums.steepness(outer)
         weights, coupled = own[inner], np.zeros(outer.size)
 
-    def private(of_outer: np.ndarray, of_inner: np.ndarray) -> np.ndarray:
-        parts = {outer: of_outer, inner: of_inner}
-        return np.concatenate([parts[block][block.ownership.private] for block in blocks])
-
     is_linear = not any(sums.any_private(block, own[block]) for block in blocks)
     of_outer, of_inner = outer.ownership.shared, inner.ownership.shared
     shared = own[outer][of_outer], own[inner][of_inner], weights[of_inner], coupled[of_outer]
-    share = 1.0 if inner.shared_size else limits.PRIVATE_WEIGHT
-    return Scaling(outer.side, *shared, blocks.ownership.has_private, is_linear), PrivateScaling(
-        outer.side,
-        private(own[outer], own[inner]),
-        private(share * _by_part(_filled, outer, own[outer] + coupled), weights),
-        private(coupled, np.zeros(inner.size)),
-    )
+    scaling = Scaling(outer.side, *shared, blocks.ownership.has_private, is_linear)
+    return scaling, _private_scaling(sums, own, outer, inner, weights, coupled)
 
 
-def _outer_and_inner(blocks: Blocks, own: dict[Block, np.ndarray]) -> tuple[Block, Block]:
+def _private_scaling(
+    sums: _Sums, own: Diagonals, outer: Block, inner: Block, inner_weights: np.ndarray, coupled: np.ndarray
+) -> PrivateScaling:
+    """The local solve has its own inner side: one in which f is linear, and otherwise y.
+
+    The weight of the outer side's private variables only holds them back, so it is small. But not if they are
+    solved for inside other variables, which they would then make steep.
+    """
+    blocks = sorted(own, key=lambda block: block.side)
+    present = [block for block in blocks if block.size > block.shared_size]
+    first, *second = sorted(present or [outer], key=lambda one: not own[one][one.ownership.private].any())
+    share = 1.0 if inner.shared_size or outer in second else limits.PRIVATE_WEIGHT
+    D = sums.filled(outer, own[outer] + coupled)
+    weights = {outer: outer.ownership.with_shared(share * D, D[outer.ownership.shared]), inner: inner_weights}
+    bending = {first: sums.own_coupling(first, one, own[one] + weights[one]) for one in second}
+
+    def private(diagonals: Diagonals) -> np.ndarray:
+        return np.concatenate(
+            [diagonals.get(one, np.zeros(one.size))[one.ownership.private] for one in blocks]
+        )
+
+    return PrivateScaling(first.side, *map(private, (own, weights, {outer: coupled}, bending)))
+
+
+def _outer_and_inner(blocks: Blocks, own: Diagonals) -> tuple[Block, Block]:
     """The inner side should take few rounds: none if it is private, and one step if f is linear in it.
 
     Solving for the private variables of one side bends f in the other.
@@ -124,20 +152,18 @@ def _outer_and_inner(blocks: Blocks, own: dict[Block, np.ndarray]) -> tuple[Bloc
     return (y, x) if bends_y and not bends_x else (x, y)
 
 
-def _equilibrated(
-    sums: _Sums, own: dict[Block, np.ndarray], outer: Block, inner: Block
-) -> tuple[np.ndarray, np.ndarray]:
+def _equilibrated(sums: _Sums, own: Diagonals, outer: Block, inner: Block) -> tuple[np.ndarray, np.ndarray]:
     """The weights, and the coupled curvature."""
-    D = _by_part(_filled, outer, own[outer])
+    D = sums.filled(outer, own[outer])
     for _ in range(limits.COUPLING_SWEEPS):
-        steps = 1 / _by_part(_filled, inner, sums.coupling(inner, outer, D))
+        steps = 1 / sums.filled(inner, sums.coupling(inner, outer, D))
         steps = inner.prox.diagonal_kernel(steps)[0] if inner.size else steps
         weights, coupled = 1 / steps, sums.coupling(outer, inner, 1 / steps)
         strength = sums.average(outer, coupled / D) or 1.0
         sigma = (
             sums.average(outer, own[outer] / D) / strength
         )  # The penalty then bends phi as much as f does.
-        D, last = _by_part(_filled, outer, own[outer] + (sigma or 1 / strength) * coupled), D
+        D, last = sums.filled(outer, own[outer] + (sigma or 1 / strength) * coupled), D
     x, y = (
         sums.reach(outer, last, inner, weights, strength),
         sums.reach(inner, weights, outer, last, strength),
@@ -166,6 +192,17 @@ class _Sums:
         total = float(shared.sum()) + self._private_mean(block, private.sum())
         return total / (shared.size + self._private_mean(block, private.size) or 1)
 
+    def filled(self, block: Block, values: np.ndarray) -> np.ndarray:
+        """Where nothing at all was seen of the shared or of the private entries, the others stand for them."""
+        if not block.ownership.has_private:
+            return _filled(values)
+        shared, private = (
+            _typical(values[part]) for part in (block.ownership.shared, block.ownership.private)
+        )
+        mean, seen = (self._private_mean(block, value) for value in (private, private > 0))
+        typical = mean / seen if seen else shared or 1.0
+        return _by_part(partial(_filled, otherwise=typical), block, values)
+
     def curvature(self, block: Block) -> np.ndarray:
         """The Hessian's diagonal, as far as it is uneven. Without a formula, Ruiz's sweeps find it."""
         if not block.exists:
@@ -179,7 +216,7 @@ class _Sums:
                 block, D * self._probe.diagonal(block, self._rng), limits.EVEN_CURVATURES**2
             )
             own = _by_part(_evened, block, found)
-            D, last = _by_part(_filled, block, own), D
+            D, last = self.filled(block, own), D
             if not (self.any(block, own) and self.any(block, _by_part(_stands_out, block, D / last))):
                 break
         return own
@@ -193,9 +230,12 @@ class _Sums:
 
     def coupling(self, target: Block, source: Block, diagonal: np.ndarray) -> np.ndarray:
         """For each entry of the target, the sum of K^2 over the source's `diagonal`."""
+        return self._profile(target, self.own_coupling(target, source, diagonal), limits.EVEN_COUPLING**2)
+
+    def own_coupling(self, target: Block, source: Block, diagonal: np.ndarray) -> np.ndarray:
+        """This node's part of that."""
         self._use(source, diagonal)
-        norms = np.nan_to_num(self._probe.row_norms(target, source, self._rng))
-        return self._profile(target, norms**2, limits.EVEN_COUPLING**2)
+        return np.nan_to_num(self._probe.row_norms(target, source, self._rng)) ** 2
 
     def reach(
         self, block: Block, own: np.ndarray, other: Block, others: np.ndarray, strength: float
@@ -250,12 +290,18 @@ def _evened(diagonal: np.ndarray) -> np.ndarray:
     return np.where(diagonal > 0, filled / removed * removed.max(), 0.0)
 
 
-def _filled(diagonal: np.ndarray) -> np.ndarray:
+def _filled(diagonal: np.ndarray, otherwise: float = 1.0) -> np.ndarray:
     """An entry that nothing was seen of gets the typical value."""
     is_seen = (diagonal > 0) & (diagonal < math.inf)
     if is_seen.all():
         return diagonal
-    return np.where(is_seen, diagonal, _median(diagonal[is_seen]) if is_seen.any() else 1.0)
+    return np.where(is_seen, diagonal, _typical(diagonal) or otherwise)
+
+
+def _typical(diagonal: np.ndarray) -> float:
+    """Of the entries that something was seen of, or else 0."""
+    seen = diagonal[(diagonal > 0) & (diagonal < math.inf)]
+    return _median(seen) if seen.size else 0.0
 
 
 def _median(values: np.ndarray) -> float:

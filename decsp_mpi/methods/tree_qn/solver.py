@@ -10,7 +10,7 @@ import numpy as np
 from decsp_mpi.methods.node import State
 from decsp_mpi.methods.tree_qn import parameters as limits
 from decsp_mpi.methods.tree_qn.descent import Descent
-from decsp_mpi.methods.tree_qn.multipliers import PrivateTerm, ProximalTerm
+from decsp_mpi.methods.tree_qn.multipliers import NO_PRIVATE, Demand, PrivateTerm, ProximalTerm
 from decsp_mpi.methods.tree_qn.scaling import Scaling
 from decsp_mpi.variables import Block, Blocks, Side
 
@@ -25,12 +25,14 @@ class Solver:
 
     def __init__(self, blocks: Blocks, start: np.ndarray, scaling: Scaling, precision: float) -> None:
         self._blocks, self._magnitude = blocks, 0.0
-        self.updates = 0  # of the centre
+        self._updates = 0  # of the centre
         self._rounding = (limits.ROUNDINGS * precision) ** 2
         self._rounds: int  # of this subproblem, like the next two
         self._steps: int
         self._next_scaling: int
         self._last_noise: float  # at the present point
+        self._maximizer: np.ndarray
+        self._scaling: Scaling
         self._restart(start, scaling, 1.0)
 
     @property
@@ -54,6 +56,11 @@ class Solver:
         return limits.NOISE_SHARE * gain
 
     @property
+    def demand(self) -> Demand:
+        magnitude = sum(descent.squared_size for descent in self._descents)
+        return Demand(self._updates, self.sigma, self.tolerable_noise, magnitude)
+
+    @property
     def wants_scaling(self) -> bool:
         """A long subproblem may have left the place for which its scale was measured."""
         return self._rounds >= self._next_scaling
@@ -63,22 +70,26 @@ class Solver:
         """The accepted x with the centre, from which a restart begins. The maximizer may lie far off."""
         return self._joined(self._outer.point, self._term.centre)
 
-    def accepts(self, operator: np.ndarray, noise: float, private: PrivateTerm | None = None) -> bool:
+    def accepts(self, operator: np.ndarray, noise: float, private: PrivateTerm = NO_PRIVATE) -> bool:
         """Whether the point, whose `operator` has that `noise`, is the new iterate. It names the next."""
+        noise += private.ungained
         if limits.MOST_NOISE / limits.NOISE_SHARE * self.tolerable_noise < noise < self._last_noise:
             self._last_noise = noise
             return False
-        self._rounds, self._last_noise = self._rounds + 1, math.inf
-        self._term.private_move, self._magnitude = (
-            private if private and math.isfinite(noise) else PrivateTerm()
-        )
+        private = private if math.isfinite(noise + private.move) else NO_PRIVATE
+        self._rounds += limits.UNFINISHED_ROUNDS if private.ungained else 1
+        self._term.private_move, self._magnitude, self._last_noise = private.move, private.magnitude, math.inf
         is_accepted = self._advance(operator, noise)
         self.point = self._joined(self._outer.trial, self._inner.trial if self._inner else None)
         return is_accepted
 
+    def penalty_for(self, scaling: Scaling) -> float:
+        """One that it has been through, and that comes nearest to a new scaling. That much of it is no news."""
+        return scaling.penalty_against(self._scaling, self.sigma)
+
     def rescale(self, scaling: Scaling, private_differs: bool = False) -> bool:
-        """Whether it starts anew, since the scale has changed or a raised penalty makes the subproblem drag."""
-        if private_differs or scaling.differs_from(self._scaling):
+        """Whether it starts anew: if the scale has changed, or a raised penalty makes the subproblem drag."""
+        if private_differs or scaling.differs_from(self._scaling, self.penalty_for(scaling)):
             self._restart(self.anchor, scaling, 1.0)
         elif self._rounds >= limits.DRAGGING_SUBPROBLEM and self._term.sigma > 1:
             self._restart(self.anchor, scaling, self._term.sigma / limits.PENALTY_CUT)
@@ -89,7 +100,7 @@ class Solver:
 
     def state(self) -> State:
         counts = {"rounds": self._rounds, "steps": self._steps, "next_scaling": self._next_scaling}
-        counts |= {"updates": self.updates}
+        counts |= {"updates": self._updates}
         parts = {"scaling": asdict(self._scaling), "term": asdict(self._term), "noise": self._last_noise}
         descents = [descent.state() for descent in self._descents]
         return counts | parts | {"point": self.point, "maximizer": self._maximizer, "descents": descents}
@@ -99,7 +110,7 @@ class Solver:
         self = cls(blocks, state["point"], Scaling(**state["scaling"]), precision)
         self._rounds, self._steps, self._next_scaling = state["rounds"], state["steps"], state["next_scaling"]
         self._term, self._maximizer = ProximalTerm(**state["term"]), state["maximizer"]
-        self._last_noise, self.updates = state["noise"], state["updates"]
+        self._last_noise, self._updates = state["noise"], state["updates"]
         for descent, own in zip(self._descents, state["descents"], strict=True):
             descent.restore(own)
         return self
@@ -158,7 +169,7 @@ class Solver:
             if self._scaling.is_linear:  # Then all of phi's curvature is the penalty's.
                 self._outer.model.multiply(factor)
         self._begin_subproblem()
-        self.updates += 1
+        self._updates += 1
         for descent in self._descents:
             descent.stay_at(descent.point)
         if inner and not self._scaling.has_private:  # The gradient in y still holds, which saves a round.

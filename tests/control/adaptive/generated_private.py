@@ -108,10 +108,9 @@ def problems(c, rank, nodes):
     ]
     if c.kinds[1] == "none":
         loose[1] = independent(B[loose[0]], loose[1])
-    if c.kinds[0] == "none":
+    while c.kinds[0] == "none" and loose[0].sum() != loose[1].sum():
         loose[0] = independent(B[:, loose[1]].T, loose[0])
         loose[1] = independent(B[loose[0]], loose[1])
-        loose[0] = independent(B[:, loose[1]].T, loose[0])
     pushes = [place(*one, rng) for one in zip(sides, limits, loose, strict=True)]
     terms = [
         [
