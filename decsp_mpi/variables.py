@@ -125,9 +125,9 @@ class Blocks(tuple[Block, ...]):
 
     @property
     def message_parts(self) -> tuple[int, int]:
-        """The lengths that a codec takes. The first is never 0."""
+        """The lengths that a codec takes. The first is never 0: if nothing is shared, a zero travels."""
         x, y = self.shared.sizes
-        return (x, y) if x else (y, 0)
+        return (x, y) if x else (y or 1, 0)
 
     @cached_property
     def nonempty(self) -> list[Block]:

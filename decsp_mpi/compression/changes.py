@@ -60,6 +60,6 @@ def make_changes(
 
     # No codec takes more than eight bytes for a coordinate, and four for a block.
     longest = [8 * size + 4 * (size // length + 1) + 1 for size in sizes]
-    length_bytes = (max(longest).bit_length() + 7) // 8
+    length_bytes = (max(longest, default=0).bit_length() + 7) // 8
     changes = module.Changes(sizes, BITS if bits == "auto" else _AS_GIVEN, codec, length_bytes)
     return changes, sum(longest) + len(sizes) * (1 + length_bytes)

@@ -111,4 +111,4 @@ def _nominal_bytes(node: Node) -> int:
     rng, options = np.random.default_rng(0), codec_options(node.settings)
     options["coding"] = "fixed"
     codec = make_codec(node.blocks.message_parts, rng, **options)
-    return codec.encode(rng.normal(size=node.blocks.shared.size)) * len(node.graph.peers)
+    return codec.encode(rng.normal(size=sum(node.blocks.message_parts))) * len(node.graph.peers)

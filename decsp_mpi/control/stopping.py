@@ -167,7 +167,10 @@ class Stopping(ControlPart):
         memory.origin_tested = True
         there = self._evaluator.observe(origin).stats if stats.size or found.is_blurred else stats
         if there.size <= limits.ORIGIN_SHARE * stats.size and there.residual <= 2 * there.noise:
-            ones = norm(self._evaluator.units.of_point(np.ones(origin.size))) / math.sqrt(node.blocks.size)
+            ones = (
+                norm(unit := self._evaluator.units.of_point(np.ones(origin.size))) / math.sqrt(unit.size or 1)
+                or 1.0
+            )
             self._monitor.memory.least_size = float(node.world.broadcast(np.array(min(scale, ones) or ones)))
             self._monitor.adopt(found)
 

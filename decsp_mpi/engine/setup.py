@@ -161,7 +161,7 @@ def _assumed(problem: Problem, variance: float) -> State:
 
 
 def _variance(settings: Settings, blocks: Blocks) -> float:
-    rng, size = random_stream(settings, "variance"), blocks.shared.size
+    rng, size = random_stream(settings, "variance"), sum(blocks.message_parts)
     codec, count = make_codec(blocks.message_parts, rng, **codec_options(settings)), min(2000 // size + 1, 8)
     return max(measured_variance(codec, blocks.message_parts, rng.normal(size=(count, size))))
 

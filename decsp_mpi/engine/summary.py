@@ -68,7 +68,7 @@ def assemble_result(
         **control.summary_figures(),
         **quality,
         "bytes": payload,
-        "bits_per_coordinate": 8 * payload / coordinates if payload else None,
+        "bits_per_coordinate": 8 * payload / coordinates if coordinates else None,
         "assumed_bits_per_coordinate": node.codec.assumed_bits,
         "saving_over_float64": 8 * coordinates / (payload + steering) if payload else None,
         "control_bytes": steering,

@@ -57,7 +57,7 @@ class ProxOperator:
 
     def diagonal_kernel(self, steps: np.ndarray) -> tuple[np.ndarray, ProxKernel]:
         """The longest steps up to these that it can take, and a kernel that takes s times them."""
-        step = float(steps.min())
+        step = float(steps.min(initial=np.inf))
         return np.full(steps.size, step), kernels.load().UserProx(steps.size, lambda v, s: self(v, s * step))
 
     def tangent(self, direction: np.ndarray) -> np.ndarray:

@@ -115,6 +115,8 @@ def _variance(
 ) -> Pair:
     """The codec's variance on noise or on a real gradient, whichever is larger."""
     parts, gradient = blocks.shared.sizes, gradient[blocks.ownership.shared]
+    if not gradient.size:
+        return 0.0, 0.0
     codec = make_codec(blocks.message_parts, rng, **codec_options(settings))
     count = min(max(limits.VARIANCE_PROBES // (world.size * min(filter(None, parts))), 2), 32)
     on_noise = measured_variance(codec, parts, (rng.normal(size=gradient.size) for _ in range(count)))

@@ -61,7 +61,7 @@ class Milestones:
         return True
 
     def convert(self, old: DiagonalUnits, new: DiagonalUnits, private_residuals: Iterable[float]) -> None:
-        factor = float(np.mean(old.curvatures / new.curvatures))
+        factor = float(np.sum(old.curvatures / new.curvatures) / (old.curvatures.size or 1))
         self.kept = [
             [
                 point,

@@ -35,7 +35,7 @@ class Changes:
         self, value: np.ndarray, held: np.ndarray, scale: np.ndarray, error: float
     ) -> tuple[bytes, float]:
         """The message for about that squared `error`, and the one it leaves: infinite if the value is."""
-        message, errors, allowed = b"", 0.0, error / len(self._spans)
+        message, errors, allowed = b"", 0.0, error / (len(self._spans) or 1)
         for span in self._spans:
             whole, change, first = value[span] / scale[span], (value[span] - held[span]) / scale[span], 0
             size, left = inner(whole, whole), inner(change, change)

@@ -48,7 +48,7 @@ class Ipdhg(Method):
         super().__init__(node)
         self.link = node.link()
         self.full_gradients = parameters.switch(node, "full_gradients")
-        self.edges = EdgeMemory(node) if node.settings.link_failures else None
+        self.edges = EdgeMemory(node) if node.settings.link_failures and node.blocks.shared.size else None
         self.frame = Frame(node) if node.adaptive else None
         proxes = (block.prox_kernel for block in node.blocks)
         self.iterate = self.frame.iterate if self.frame else kernels.load().Iterate(node.start, *proxes)

@@ -32,7 +32,7 @@ class LocalSolve:
     def __init__(self, blocks: Blocks, centre: np.ndarray, scaling: PrivateScaling, precision: float) -> None:
         self._blocks, self._rounding = blocks, (limits.ROUNDINGS * precision) ** 2
         self.centre, self._demand = centre, Demand()
-        self._steps, self._ungained = 0, 0.0
+        self._passes, self._ungained = 0, 0.0
         self.restart(scaling)
 
     @property
@@ -86,9 +86,9 @@ class LocalSolve:
             self.point = np.empty(self.centre.size)
             for descent in self._descents:
                 self.point[descent.block.span] = descent.trial
-            self.operator = operator(self.point)
+            self.operator, self._passes = operator(self.point), self._passes + 1
             return math.isfinite(self.operator.sum())
-        last_step = self._steps + limits.MOST_LOCAL_STEPS
+        last_pass, has_failed = self._passes + limits.MOST_LOCAL_PASSES, False
         while True:
             descent = self._descents[depth]
             finer = limits.NOISE_SHARE * descent.gain if descent.gain < math.inf else 0.0
@@ -96,13 +96,13 @@ class LocalSolve:
                 if not descent.search:
                     return False
                 descent.accepts(np.full(descent.block.size, math.nan), 0.0)
+                has_failed |= not descent.search or descent.search.length < limits.BLOCKED_STEP
                 continue
             gradient = (self.operator + self._weights * (self.point - self.centre))[descent.block.span]
             rounding = self._rounding * (self._squared_terms() + self._demand.magnitude)
             if descent.accepts(gradient, rounding):
-                self._steps += 1
                 excess = self._propose(depth, gradient, tolerance, rounding)
-                if not excess or self._steps >= last_step:
+                if not excess or has_failed or self._passes >= last_pass:
                     self._ungained = max(self._ungained, excess)
                     self._descents[depth].stay_at(descent.point)
                     return True

@@ -13,7 +13,16 @@ from decsp_mpi.kernels.interface import NO_PAUSE
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State
 from decsp_mpi.methods.tree_qn.control_interface import PrivatePart, Sum, Summing
-from decsp_mpi.methods.tree_qn.gradient_sum import ACCEPT, JUDGE, LOST, PARTED, PAUSE, RESCALE, Figures, GradientSum
+from decsp_mpi.methods.tree_qn.gradient_sum import (
+    ACCEPT,
+    JUDGE,
+    LOST,
+    PARTED,
+    PAUSE,
+    RESCALE,
+    Figures,
+    GradientSum,
+)
 from decsp_mpi.methods.tree_qn.local_solve import LocalSolve
 from decsp_mpi.methods.tree_qn.model import pairs_for
 from decsp_mpi.methods.tree_qn.multipliers import NO_PRIVATE, Demand, PrivateTerm
@@ -71,7 +80,9 @@ class TreeQN(Method):
         if news & PARTED:
             self._follow_root()
         elif news & RESCALE:
-            self._rescale_at(self._ownership.joined(self._solver.anchor, self._local.centre if self._local else 0.0))
+            self._rescale_at(
+                self._ownership.joined(self._solver.anchor, self._local.centre if self._local else 0.0)
+            )
 
     def rescale(self) -> None:
         with np.errstate(all="ignore"):
@@ -189,7 +200,9 @@ class TreeQN(Method):
 
     def _adopt(self, latest: Sum) -> None:
         self.latest = latest
-        self.z[: self._size] = self._ownership.joined(latest.point, latest.private.point if latest.private else 0.0)
+        self.z[: self._size] = self._ownership.joined(
+            latest.point, latest.private.point if latest.private else 0.0
+        )
 
     def _use(self, curvatures: np.ndarray, private: np.ndarray, point: np.ndarray) -> None:
         self.curvatures, self.private_curvatures, self.scaled_at = curvatures, private, point
@@ -214,7 +227,9 @@ class TreeQN(Method):
             local.follow(Demand(*self._from_leader(solver.demand)))
             if self._from_leader([has_restarted])[0]:
                 local.restart(private)
-        self._adopt(latest._replace(noise=latest.noise * float((before / self.curvatures).mean())))
+        self._adopt(
+            latest._replace(noise=latest.noise * float((before / self.curvatures).sum() / (before.size or 1)))
+        )
         if self._sum.leads:
             self._solver.point = world.broadcast(self._solver.point.copy())
 

@@ -107,4 +107,4 @@ class Model:
 
 
 def pairs_for(size: int, work: int = limits.PAIRS_WORK) -> int:
-    return min(max(math.isqrt(work // size), limits.FEWEST_PAIRS), limits.MOST_PAIRS)
+    return min(max(math.isqrt(work // (size or 1)), limits.FEWEST_PAIRS), limits.MOST_PAIRS)

@@ -64,7 +64,7 @@ class ProximalTerm:
         """After a subproblem of that many rounds. Returns the factor by which sigma has changed."""
         move = self._squared_move(y)
         residual = math.sqrt(move / self.sigma)
-        is_slow = residual > limits.SLOW_MULTIPLIERS * self.last_residual
+        is_slow = residual >= limits.SLOW_MULTIPLIERS * self.last_residual
         may_grow = rounds <= limits.CHEAP_SUBPROBLEM and move > limits.LEAST_PENALIZED * rounding
         factor = limits.PENALTY_GROWTH if is_slow and may_grow else 1.0
         if is_slow and move <= limits.LEAST_SIGNAL * rounding:  # The penalty magnifies that rounding.

@@ -123,11 +123,13 @@ class PartialLink(Link):
 
     def __init__(self, exchange: Exchange, codec: Codec, entries: np.ndarray, size: int) -> None:
         super().__init__(exchange, codec)
-        of_entries, sent, disagreement = self.disagreement, np.zeros(size), np.zeros(size)
+        of_entries, message = self.disagreement, np.zeros(codec.sent.size)
+        sent, disagreement = np.zeros((2, size))
 
         def of_all(vector: np.ndarray) -> np.ndarray:
-            disagreement[entries], sent[:] = of_entries(vector[entries]), vector
-            sent[entries] = codec.sent
+            sent[:], message[: entries.size] = vector, vector[entries]
+            disagreement[entries] = of_entries(message)[: entries.size]
+            sent[entries] = codec.sent[: entries.size]
             return disagreement
 
         self.disagreement, self.sent = of_all, sent
