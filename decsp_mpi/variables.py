@@ -100,7 +100,7 @@ class Block:
 
     @property
     def exists(self) -> bool:
-        """Whether it has entries, here or on other nodes. Only this may decide on a message, and not `size`."""
+        """Whether it has entries, here or on other nodes. Unlike `size`, it is the same on all."""
         return bool(self.size) or self.ownership.has_private
 
     @property

@@ -1,5 +1,6 @@
 """Fixtures for all tests. multi_rank.py runs those that are marked `mpi`."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,6 +10,9 @@ import pytest
 from decsp_mpi import kernels
 
 pytest_plugins = ["tests.multi_rank"]
+
+# Open MPI would spend a second at each start on looking for a fabric, and the tests start hundreds of jobs.
+os.environ.setdefault("OMPI_MCA_btl", "^ofi,uct")
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -11,6 +11,7 @@ BENCHMARKS = {
     "table": "the CSV reader against pandas'",
     "rows": "time and memory at 10^5 and 10^6 sparse rows",
     "columns": "time and memory as sparse data gets wider",
+    "private": "bytes, time and memory as each node's private variables grow tenfold",
     "nodes": "a node's costs as the network grows, and the cost model",
     "links": "compression, and the race against L-BFGS, on rate-limited links (needs root)",
 }

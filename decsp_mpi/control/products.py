@@ -17,7 +17,7 @@ from decsp_mpi.variables import Blocks
 
 
 class Products(NamedTuple):
-    """In the units, each for x and for y. The first seven are squares, and from `move` on it takes an anchor."""
+    """In the units, for x and y. The first seven are squares. From `move` on, they need an anchor."""
 
     residual: Any
     prox_effect: Any
@@ -31,7 +31,7 @@ class Products(NamedTuple):
 
 
 def factors(units: Units, now: tuple[Sample, np.ndarray], then: tuple[Sample, np.ndarray] | None) -> Products:
-    """The pair of vectors for each product, from a sample and from the anchor, each with its mean operator."""
+    """The two vectors of each product, from a sample and the anchor, each with its mean operator."""
     sample, gradient = now
     step = units.residual(sample.point, gradient)
     vectors, pairs = [step, step - gradient, units.of_point(sample.point)], []

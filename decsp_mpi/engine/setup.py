@@ -97,7 +97,8 @@ def build_node(
     most = world.max([*sizes, *np.negative(sizes), problem.batches, precision, int(is_shifted)])
     if (most[:2] != -most[2:4]).any():
         raise InputError(
-            "dim_x and dim_y must be the same on every rank, and they are not. Only private variables may differ"
+            "dim_x and dim_y must be the same on every rank, and they are not. "
+            "Only private variables may differ"
         )
     if most[6]:  # Projections may round differently on different CPUs, and all must start at the same bits.
         start = Sharing(world, whole.ownership).broadcast(start)

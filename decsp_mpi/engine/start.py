@@ -21,8 +21,8 @@ from decsp_mpi.variables import Blocks
 def given_start(world: World, problem: Problem, start: Any) -> np.ndarray | None:
     """z from the option `start`: a result's file, a `Result`, or (x, y). Every rank takes part.
 
-    Only the root's counts, unless there are private variables. Then a file that the root names gives each rank
-    its own, and anything else is each rank's own affair.
+    Only the root's counts, unless there are private variables. Then each rank takes those from its own,
+    or from the file that the root names.
     """
     is_file, name = isinstance(start, str | os.PathLike), "the start"
     if problem.has_private and (path := world.share(start if is_file else None)):

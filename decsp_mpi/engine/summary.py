@@ -95,7 +95,7 @@ def assemble_result(
 
 
 def _points_and_average(method: Method, monitor: Monitor) -> tuple[list[np.ndarray], np.ndarray]:
-    """The first of the shared entries, on the root alone. If all nodes stand at one point, no vector need travel."""
+    """The root alone gets the first, of the shared entries. If those all agree, none need travel."""
     node, world, z = method.node, method.node.world, method.z.copy()
     ownership = node.blocks.ownership
     if method.sums_along_tree and world.agrees_on(z[ownership.shared].data):

@@ -38,7 +38,7 @@ class Sharing:
         return self._ownership.with_shared(z, self._world.broadcast(z[self._ownership.shared].copy()))
 
     def any(self, flag: object) -> bool:
-        """Like the next three, it is for a value that only private entries can make differ between nodes."""
+        """Like the next two, it is for a value that only private entries can make differ between nodes."""
         return self._world.any(bool(flag)) if self._ownership.has_private else bool(flag)
 
     def max(self, values: ArrayLike) -> np.ndarray:
@@ -56,14 +56,14 @@ class Sharing:
 class Subspace:
     """It lets the root run a Krylov method on the network's vectors, though it sees no private entry.
 
-    The nodes hold an orthonormal basis of the private parts that have come up, each its own entries of it. The
-    root's *image* of a vector is its shared entries, followed by its coordinates in that basis. So images
+    The nodes hold an orthonormal basis of the private parts that have come up, each its own entries of it.
+    The root's *image* of a vector is its shared entries, followed by its coordinates in that basis. So images
     have the same products as the vectors. Beyond the `capacity`, each new vector replaces the last.
     """
 
     def __init__(self, world: World, ownership: Ownership, length: int, capacity: int) -> None:
         self._world, self._ownership, self._count = world, ownership, 0
-        private = np.count_nonzero(ownership.mask) if ownership.has_private else 0
+        private = int(ownership.private.size) if ownership.has_private else 0
         self._basis, self.shared_size = (
             np.zeros((capacity * ownership.has_private, private)),
             length - private,
@@ -120,8 +120,7 @@ def network_moduli(world: World, blocks: Blocks, own: Sequence[float]) -> list[f
 def flattest_direction(
     world: World, block: Block, curve: Function, start: np.ndarray, products: int
 ) -> tuple[float, np.ndarray]:
-    """Of the nodes' mean Hessian in one block, where `curve` multiplies by this node's. Only the root gets its
-    curvature."""
+    """Of the nodes' mean Hessian in one block, with its curvature on the root. `curve` is this node's."""
     space = Subspace(world, block.ownership, block.size, products + 3)
     plan = partial(least_ritz_pair, start=space.image(start), iterations=products)
     found = space.drive(plan, lambda u: space.mean(curve(u) if u.size else u))

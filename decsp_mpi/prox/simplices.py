@@ -18,6 +18,7 @@ from decsp_mpi.prox.protocol import ProxOperator, described
 from decsp_mpi.variables import Shape
 
 _ROUNDING = 1e-15  # of a total
+_MOST_SPREAD = 1e3  # of the steps within one sum. Its rounding errors grow by that factor.
 _NEWTON_TOLERANCE = 1e-13  # of a total, a little above the rounding of a long sum
 _NEWTON_STEPS = 100  # About ten do, and one more for each e-fold of a row's length.
 
@@ -35,56 +36,39 @@ class Simplex(ProxOperator):
         except (TypeError, ValueError):
             raise InputError("a simplex's total and cap must be numbers, or arrays of them") from None
         if not ((self._total > 0) & (self._total < math.inf)).all():
-            raise InputError(f"a simplex needs a positive total, not {total}")
+            raise InputError(f"a simplex needs a positive total, not {total!s}")
         if not (self._cap >= 0).all():
-            raise InputError(f"a simplex needs a cap of 0 or more, not {cap}")
+            raise InputError(f"a simplex needs a cap of 0 or more, not {cap!s}")
         if not (axis is None or isinstance(axis, Integral)):
             raise InputError(f"a simplex's axis must be a whole number or None, not {axis!r}")
         self._axis, self._is_capped = axis, bool((self._cap < math.inf).any())
-        self._shape: tuple[int, ...] | None = None  # of its variable, like the next two in rows
+        self._shape: tuple[int, ...] | None = None  # of its variable. The next two are in rows.
         self._totals: np.ndarray
         self._caps: np.ndarray
+        self._order: np.ndarray | None = None  # of the entries in those rows, if there is an axis
 
-    def __call__(self, v: ArrayLike, step: Any = 1.0) -> np.ndarray:
+    def __call__(self, v: ArrayLike, step: float = 1.0) -> np.ndarray:
         u = np.asarray(v, dtype=np.float64)
         if not u.size:
             return u.copy()
         own = self if self._shape else self.for_shape(Shape(u.shape))
-        rows = own._rows(u)
-        # The shift keeps the total from vanishing beside huge entries.
-        return own._unrolled(own._prox_of_rows(rows - rows.max(axis=1, keepdims=True), step)).reshape(u.shape)
+        return own._prox(u, step, 1.0).reshape(u.shape)
 
     def for_shape(self, shape: Shape) -> Simplex:
         if self._shape or not shape.size:
             return self
-        own, axis = copy(self), self._axis
-        own._shape = lengths = shape.shape or (shape.size,)
-        if axis is not None and (shape.parts or not -len(lengths) <= axis < len(lengths)):
-            form = "is a dict" if shape.parts else f"has the shape {shape.shape}"
-            raise InputError(f"the simplex has the axis {axis}, but its variable {form}")
-        sums = () if axis is None else tuple(np.delete(lengths, axis).tolist())
-        try:
-            own._totals = np.broadcast_to(self._total, sums).reshape(-1, 1)
-            own._caps = np.minimum(own._rows(np.broadcast_to(self._cap, lengths)), own._totals)
-        except ValueError:
-            raise InputError(
-                f"the simplex's total has the shape {self._total.shape} and its cap {self._cap.shape}, but "
-                f"its sums have {sums} and its variable {lengths}"
-            ) from None
-        if (own._caps.sum(axis=1, keepdims=True) < (1 - own._caps.shape[1] * _ROUNDING) * own._totals).any():
-            raise InputError("the simplex is empty: its caps add up to less than its total")
+        own = copy(self)
+        own._fit(shape)
         return own
 
     def diagonal_kernel(self, steps: np.ndarray) -> tuple[np.ndarray, ProxKernel]:
-        """Each sum takes a step of its own."""
         rows = self._rows(steps)
-        least = rows.min(axis=1, keepdims=True)
-        kernel = kernels.load().UserProx(steps.size, lambda v, s: self(v, s * least))
-        return self._unrolled(np.broadcast_to(least, rows.shape)).flatten(), kernel
+        rows = np.minimum(rows, _MOST_SPREAD * rows.min(axis=1, keepdims=True))
+        return self._unrolled(rows), kernels.load().UserProx(steps.size, lambda v, s: self._prox(v, s, rows))
 
     def tangent(self, direction: np.ndarray) -> np.ndarray:
         rows = self._rows(direction)
-        return self._unrolled(rows - rows.mean(axis=1, keepdims=True)).reshape(-1)
+        return self._unrolled(rows - rows.mean(axis=1, keepdims=True))
 
     def value(self, v: np.ndarray) -> float:
         return 0.0
@@ -94,27 +78,51 @@ class Simplex(ProxOperator):
         axis = "" if self._axis is None else f", along axis {self._axis}"
         return f"a simplex of total {described(self._total)}{cap}{axis}"
 
-    def _prox_of_rows(self, v: np.ndarray, step: Any) -> np.ndarray:
+    def _fit(self, shape: Shape) -> None:
+        axis, self._shape = self._axis, (lengths := shape.shape or (shape.size,))
+        if axis is not None and (shape.parts or not -len(lengths) <= axis < len(lengths)):
+            form = "is a dict" if shape.parts else f"has the shape {shape.shape}"
+            raise InputError(f"the simplex has the axis {axis}, but its variable {form}")
+        sums: tuple[int, ...] = ()
+        if axis is not None:
+            order = np.moveaxis(np.arange(shape.size).reshape(lengths), axis, -1)
+            sums, self._order = order.shape[:-1], order.reshape(-1, lengths[axis])
+        try:
+            self._totals = totals = np.broadcast_to(self._total, sums).reshape(-1, 1)
+            self._caps = caps = np.minimum(self._rows(np.broadcast_to(self._cap, lengths)), totals)
+        except ValueError:
+            raise InputError(
+                f"the simplex's total has the shape {self._total.shape} and its cap {self._cap.shape}, but "
+                f"its sums have {sums} and its variable {lengths}"
+            ) from None
+        if (caps.sum(axis=1, keepdims=True) < (1 - caps.shape[1] * _ROUNDING) * totals).any():
+            raise InputError("the simplex is empty: its caps add up to less than its total")
+
+    def _prox(self, v: np.ndarray, step: float, factors: Any) -> np.ndarray:
+        """Each entry takes its factor times the step. Then u = clip(v - t factors)."""
+        levels = self._rows(v) / factors
+        # The shift keeps the total from vanishing beside huge entries.
+        return self._unrolled(self._of_rows(levels - levels.max(axis=1, keepdims=True), step, factors))
+
+    def _of_rows(self, levels: np.ndarray, step: float, factors: Any) -> np.ndarray:
         if self._is_capped:
-            return _onto_capped(v, self._totals, self._caps)
-        thresholds = (np.cumsum(np.sort(v)[:, ::-1], axis=1) - self._totals) / np.arange(1, v.shape[1] + 1)
-        return np.maximum(v - thresholds.max(axis=1, keepdims=True), 0)
+            return _onto_capped(levels, factors, self._totals, self._caps)
+        falling = np.arange(len(levels))[:, None], np.argsort(-levels)
+        ordered = factors[falling] if np.ndim(factors) else np.ones(levels.shape)
+        thresholds = ((ordered * levels[falling]).cumsum(axis=1) - self._totals) / ordered.cumsum(axis=1)
+        return factors * np.maximum(levels - thresholds.max(axis=1, keepdims=True), 0)
 
     def _rows(self, v: np.ndarray) -> np.ndarray:
         """One for each sum."""
-        if self._axis is None:
-            return v.reshape(1, -1)
-        assert self._shape
-        return np.moveaxis(v.reshape(self._shape), self._axis, -1).reshape(-1, self._shape[self._axis])
+        return v.reshape(1, -1) if self._order is None else v.reshape(-1)[self._order]
 
     def _unrolled(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse of `_rows`."""
-        if self._axis is None:
-            return rows
-        assert self._shape
-        lengths = list(self._shape)
-        lengths.append(lengths.pop(self._axis))
-        return np.moveaxis(rows.reshape(lengths), -1, self._axis)
+        """The inverse of `_rows`, as a flat vector."""
+        if self._order is None:
+            return rows.reshape(-1)
+        flat = np.empty(rows.size)
+        flat[self._order] = rows
+        return flat
 
 
 class Entropy(Simplex):
@@ -133,32 +141,32 @@ class Entropy(Simplex):
     def describe(self) -> str:
         return f"entropy {self._weight!r} on {super().describe()}"
 
-    def _prox_of_rows(self, v: np.ndarray, step: Any) -> np.ndarray:
+    def _of_rows(self, levels: np.ndarray, step: float, factors: Any) -> np.ndarray:
         """The sum is convex in t, so Newton's method descends to it from where one entry holds the total."""
         from scipy.special import wrightomega
 
-        a, totals = step * self._weight, self._totals
-        if np.all(a < _ROUNDING**2 * totals):
-            return super()._prox_of_rows(v, step)
-        shift = totals + a * np.log(totals)
+        weight, totals = step * self._weight, self._totals
+        if np.all((a := weight * factors) < _ROUNDING**2 * totals):
+            return super()._of_rows(levels, step, factors)
+        shift = (totals / factors + weight * np.log(totals) - levels).min(axis=1, keepdims=True)
         for _ in range(_NEWTON_STEPS):
-            u = a * wrightomega((v + shift) / a - np.log(a))
+            u = a * wrightomega((levels + shift) / weight - np.log(a))
             excess = (sums := u.sum(axis=1, keepdims=True)) - totals
             if (excess <= _NEWTON_TOLERANCE * totals).all():
                 break
-            shift = shift - excess / (u / (u + a)).sum(axis=1, keepdims=True)
+            shift = shift - excess / (factors * u / (u + a)).sum(axis=1, keepdims=True)
         return u * (totals / sums)
 
 
-def _onto_capped(v: np.ndarray, totals: np.ndarray, caps: np.ndarray) -> np.ndarray:
+def _onto_capped(levels: np.ndarray, factors: Any, totals: np.ndarray, caps: np.ndarray) -> np.ndarray:
     """Each row's sum is linear in t between the kinks at which an entry meets a bound. Bisection finds two
-    such neighbours around the total, and their points are mixed, so the sum holds however large v is."""
-    kinks = np.sort(np.hstack([np.full(totals.shape, -math.inf), v - caps, v]))
-    rows = np.arange(len(v))[:, None]
+    such neighbours around the total, and their points are mixed, so the sum holds however large they are."""
+    kinks = np.sort(np.hstack([np.full(totals.shape, -math.inf), levels - caps / factors, levels]))
+    rows = np.arange(len(levels))[:, None]
     low, high = np.zeros_like(rows), np.full_like(rows, kinks.shape[1] - 1)
 
     def point(kink: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        u = np.minimum(np.maximum(v - kinks[rows, kink], 0), caps)
+        u = np.minimum(factors * np.maximum(levels - kinks[rows, kink], 0), caps)
         return u, u.sum(axis=1, keepdims=True)
 
     for _ in range(kinks.shape[1].bit_length()):

@@ -2,8 +2,9 @@
 
     min_(0 <= x <= capacity) max_y  sum_i sum_t  a_i x_it + b_i x_it^2 / 2 + y_t (demand_it - x_it)
 
-x_it is plant i's output in hour t, and y_t comes out as that hour's price. It is checked against the price
-at which supply meets demand, found hour by hour with a root finder.
+x_it is plant i's output in hour t, which is private to its node. Only y travels, and y_t comes out as that
+hour's price. It is checked against the price at which supply meets demand, found hour by hour with a root
+finder.
 """
 
 import matplotlib.pyplot as plt
@@ -26,15 +27,14 @@ def node():
     i = MPI.COMM_WORLD.rank
 
     def gradient(output, price, batch):
-        grad_output = np.zeros_like(output)
-        grad_output[i] = a[i] + b[i] * output[i] - price
-        return grad_output, demand[i] - output[i]
+        return a[i] + b[i] * output - price, demand[i] - output
 
-    limits = Box(0, capacity[:, None])
-    return decsp_mpi.solve(decsp_mpi.Problem(gradient, demand.shape, hours.size, prox_x=limits))
+    problem = decsp_mpi.Problem(gradient, hours.size, hours.size, prox_x=Box(0, capacity[i]), private_x=True)
+    result = decsp_mpi.solve(problem)
+    return result, np.array(MPI.COMM_WORLD.gather(result.x))  # The outputs meet only for the picture.
 
 
-result = decsp_mpi.launch(node, len(PLANTS))
+result, outputs = decsp_mpi.launch(node, len(PLANTS))
 print(result)
 
 
@@ -43,12 +43,12 @@ def supply(price):
 
 
 exact = np.array([brentq(lambda p, d: supply(p).sum() - d, 0, 200, total) for total in demand.sum(axis=0)])
-error = max(np.abs(result.y - exact).max(), np.abs(result.x.T - supply(exact[:, None])).max())
+error = max(np.abs(result.y - exact).max(), np.abs(outputs.T - supply(exact[:, None])).max())
 print(f"largest difference from the clearing prices and outputs: {error:.1e}")
 assert result.converged and error < 1e-4
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-left.stackplot(hours, result.x, labels=PLANTS, alpha=0.8)
+left.stackplot(hours, outputs, labels=PLANTS, alpha=0.8)
 left.plot(hours, demand.sum(axis=0), "k.", label="demand")
 left.set(xlabel="Hour", ylabel="Output (MW)", ylim=(0, 180))
 left.legend(loc="upper left", ncols=2, frameon=False)

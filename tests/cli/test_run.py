@@ -32,7 +32,7 @@ def test_the_bare_command_and_show(tmp_path):
     (path,) = tmp_path.iterdir()
     assert decsp("show", path.name, cwd=tmp_path).stdout.endswith(job.stdout)
     with h5py.File(path) as file:
-        assert (file.attrs["format_version"], file.attrs["method"]) == (3, "crdpsg")
+        assert (file.attrs["format_version"], file.attrs["method"]) == (4, "crdpsg")
         assert json.loads(file.attrs["config"])["bits"] == 4
         assert file["nodes/x"].shape == (4, 100)
         np.testing.assert_allclose(file["y"], np.mean(file["nodes/y"], axis=0))

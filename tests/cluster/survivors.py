@@ -113,3 +113,14 @@ def lose_ranks(folder, features, labels):
     bowl = Problem(lambda x, y, _: (x - RANK, -y), 2, 1)
     found["own"] = solve(bowl, acting({(2, 2): die}), survive=True, steps="plain")
     return found
+
+
+def lose_the_root_with_its_private_variables(out):
+    """Rank i's own entries are drawn to i and to the common one."""
+
+    def gradient(x, y, batch):
+        gap = x["own"] - x["common"]
+        return {"own": x["own"] - RANK + gap, "common": -gap.sum()}
+
+    problem = Problem(gradient, {"own": RANK + 1, "common": ()}, 0, private_x=["own"])
+    return solve(problem, acting({(0, 7): die}), survive=True, out=out)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from decsp_mpi import QuadraticGame, launch, load_result
+from decsp_mpi import InputError, QuadraticGame, launch, load_result
 from decsp_mpi.cli.show import summary
 from decsp_mpi.network.launching.mpirun import find_launcher, finish_job, start_job
 from tests.cluster import survivors, trials
@@ -57,6 +57,17 @@ def test_tree_qn_outlives_its_root(tolerant):
     assert result.converged and result.summary["lost_ranks"] == [0, 3]
     assert_allclose(result.z, answer, atol=1e-8)
     assert (np.diff(result.trace["hops"]) > 0).all() and result.trace["round"][-1] == result.rounds
+
+
+def test_survivors_keep_their_private_variables(tolerant, tmp_path):
+    result = launch(survivors.lose_the_root_with_its_private_variables, 3, out := tmp_path / "run.h5")
+    assert result.converged and result.message.startswith("THE SURVIVORS' PROBLEM ONLY")
+    common = np.average([1, 2], weights=[2, 3])
+    for rank in (1, 2):
+        assert_allclose(load_result(out, rank).z, [common, *[(rank + common) / 2] * (rank + 1)], atol=1e-7)
+    assert_array_equal(load_result(out).z, result.z)
+    with pytest.raises(InputError, match=r"surviving ranks \[1, 2\], and not of 0"):
+        load_result(out, 0)
 
 
 def test_a_hand_over_outlives_the_root(tolerant):

@@ -27,8 +27,14 @@ def noting_first_sum(self, array, to):
     control.extend([] if self.in_rounds else [[launched()[1], to, array.nbytes]])
     send_on_tree(self, array, to)
 World.send_array, TreeLink.send_array = noting, noting_first_sum
-data = decsp_mpi.load_data("synthetic:400x122")
-result = decsp_mpi.solve(decsp_mpi.RobustLogistic(data, lam=float(sys.argv[2])), **json.loads(sys.argv[1]))
+settings = json.loads(sys.argv[1])
+if size := settings.pop("private", 0):
+    from mpi4py.MPI import COMM_WORLD
+    from tests.private.problems import market
+    problem = market(COMM_WORLD, demand=size, plants=size)[0]
+else:
+    problem = decsp_mpi.RobustLogistic(decsp_mpi.load_data("synthetic:400x122"), lam=float(sys.argv[2]))
+result = decsp_mpi.solve(problem, **settings)
 with open(f"rank{launched()[1]}.json", "w") as file:
     traffic = {name: values.tolist() for name, values in result.traffic.items()}
     traces = (result.config["nodes"] - 1) * sum(column.nbytes for column in result.trace.values())
@@ -104,3 +110,17 @@ def test_only_neighbours_talk_during_unmonitored_rounds(tmp_path):
         if unit == "messages":
             assert (total, extra[kind, source, destination, unit]) == (900, 600)
             assert claimed[kind, source, destination, "bytes"] <= 170 * total
+
+
+@pytest.mark.parametrize("settings", [{"method": "tree-qn"}, {"method": "cdpsvrg", "step": 1e-4}], ids=str)
+def test_ten_times_the_private_variables_send_the_same_bytes(tmp_path, settings):
+    """All that Open MPI has seen of the large run would not hold one rank's variables at a byte each."""
+    (few, few_claimed, _), (many, claimed, control) = (
+        monitored(tmp_path / str(size), 3, private=size, bits=8, rounds=10, tol=0, **settings)
+        for size in (5000, 50_000)
+    )
+    assert (
+        {key: count for key, count in (many - control).items() if key[0] == "E"} == +claimed == +few_claimed
+    )
+    totals = [sum(count for key, count in seen.items() if key[3] == "bytes") for seen in (few, many)]
+    assert totals[1] == pytest.approx(totals[0], rel=0.02) and totals[1] < 50_000

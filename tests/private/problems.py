@@ -47,12 +47,12 @@ def assert_answer(result, answer, atol=1e-7):
             assert_allclose(found[key], expected[key], atol=atol, strict=True)
 
 
-def market(comm, demand=6.0, **options):
-    """Rank i has i plants, with linear costs and a capacity of 2. Only the price is shared."""
-    costs = 1 + comm.rank + np.arange(comm.rank) / 10
+def market(comm, demand=6.0, plants=1, **options):
+    """Rank i has i times that many plants, with linear costs and a capacity of 2. The price is shared."""
+    costs = 1 + comm.rank + np.arange(comm.rank * plants) / 10 / plants
 
     def gradient(output, price, batch):
         return costs - price, demand / comm.size - output.sum(keepdims=True)
 
     options = {"prox_x": lambda v, step: v.clip(0, 2), "private_x": True} | options
-    return Problem(gradient, comm.rank, 1, **options), costs
+    return Problem(gradient, costs.size, 1, **options), costs

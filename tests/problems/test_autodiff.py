@@ -219,3 +219,32 @@ def test_a_missing_library_is_named(monkeypatch, name):
 def test_neither_is_imported_unasked():
     code = "import sys; from decsp_mpi import *; print({'torch', 'jax', 'matplotlib'} & set(sys.modules))"
     assert run_python("-c", code).stdout == "set()\n"
+
+
+@pytest.mark.mpi
+def test_private_variables(library, comm):
+    def loss(x, y, batch):
+        return ((x["own"] - x["common"]) ** 2).sum() / 2 + (y * (x["own"] - comm.rank) - y**2 / 2).sum()
+
+    with library.doubles():
+        own = library.array(np.zeros(comm.rank))
+        x0 = {"own": own, "common": library.array(np.zeros(1))}
+        result = solve(library.make(loss, x0, own, private_x=["own"], private_y=True), comm=comm)
+    common = np.average(np.arange(comm.size), weights=np.arange(comm.size))
+    assert_allclose(result.x["own"], np.full(comm.rank, (common + comm.rank) / 2), atol=1e-7)
+    assert_allclose(result.y, result.x["own"] - comm.rank, atol=1e-7)
+
+
+@pytest.mark.mpi
+def test_a_frozen_private_parameter_stays_its_ranks_own(comm):
+    torch = real("torch")
+
+    def frozen(value):
+        return torch.nn.Parameter(torch.tensor(float(value)), requires_grad=False)
+
+    x0 = {"own": frozen(comm.rank), "common": frozen(10 + comm.rank), "mean": torch.zeros(())}
+    problem = Problem.from_torch(
+        lambda x, y, _: (x["mean"] - x["own"] - x["common"]) ** 2, x0, private_x=["own"]
+    )
+    x = solve(problem, comm=comm).x
+    assert (x["own"], x["common"]) == (comm.rank, 10) and x["mean"] == pytest.approx(10 + (comm.size - 1) / 2)

@@ -113,7 +113,7 @@ class Controller(ControlPart):
 
     @property
     def _leaves_private_to_tree_qn(self) -> bool:
-        """A gossip round gives them a few steps. That pays only where a pass is dear, or the caller asks for it."""
+        """A gossip round gives them only a few steps, which pays only where a pass is dear."""
         return self._node.problem.has_private and self._node.has_one_batch and not self._node.is_named
 
     def _begin(self) -> Stop | None:

@@ -87,7 +87,7 @@ def chosen_kind(node: Node, probe: Probe, block: Block, condition: float, rounds
 
 
 def _richest_kind(node: Node, block: Block) -> str:
-    """Any metric beyond a diagonal one would tie a node's private entries to the shared ones, or to each other."""
+    """A metric beyond a diagonal one would tie private entries to the shared ones."""
     if node.problem.sampler is not None:
         return "none"
     if block.ownership.has_private:

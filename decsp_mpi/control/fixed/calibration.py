@@ -74,7 +74,7 @@ class _Estimates:
         ).tolist()
 
     def moduli_of_network(self, world: World) -> list[float]:
-        """With private variables, which the root cannot take into its own estimate. All nodes must call it."""
+        """With private variables, which the root cannot see. All nodes must call it."""
         products = [
             (block, partial(self._product, block, block), self._start(block)) for block in self._blocks
         ]

@@ -53,7 +53,7 @@ class RoundEvaluator(ControlPart):
             self._take_units()
 
     def has_fresh_units(self) -> bool:
-        """Whether they were measured near the iterate, or moduli make that needless. All ask, and the root knows."""
+        """Whether they were measured near the iterate, or moduli make that needless. Only the root knows."""
         latest, then, ownership = self._method.latest, self._method.scaled_at, self._ownership
         private = (
             self._private.distance(latest.private, then[ownership.private])
@@ -115,7 +115,7 @@ class RoundEvaluator(ControlPart):
                 self._ownership.private,
             )
             mean = tree_sum.total(self._world, own[shared]) / self._world.size
-            part = self._private and self._private.measured(PrivatePart(z[private], own[private]))
+            part = self._private.measured(PrivatePart(z[private], own[private])) if self._private else None
             found = self._observation(Sum(z[shared], own[shared], mean, 0.0, part), point)
         # The sum has travelled in single precision.
         return found._replace(

@@ -85,7 +85,7 @@ class Milestones:
     def ways_left(
         self, point: np.ndarray, residual: float, units: DiagonalUnits, private: Iterable[Any]
     ) -> list[np.ndarray]:
-        """To the answer, as `squared_lengths`: each secant from a milestone, extended until the residual is 0."""
+        """As `squared_lengths`: each secant from a milestone, extended until the residual is 0."""
         return [
             (squared_lengths(units, point - then) + own) * (residual / (earlier - residual)) ** 2
             for (then, _, _, earlier), own in zip(self.kept, private, strict=False)

@@ -18,10 +18,8 @@ from decsp_mpi.variables import Block
 class Descent:
     """`point` is the last accepted one. During a `search`, `trial` lies on the step from there."""
 
-    def __init__(
-        self, block: Block, point: np.ndarray, diagonal: np.ndarray, pairs: int | None = None
-    ) -> None:
-        self.block, self.model, self._kernels = block, Model(block, diagonal, pairs), kernels.load()
+    def __init__(self, block: Block, point: np.ndarray, diagonal: np.ndarray, is_local: bool = False) -> None:
+        self.block, self.model, self._kernels = block, Model(block, diagonal, is_local), kernels.load()
         self._gradient, self._noise, self._doubt = np.zeros(block.size), 0.0, 0.0
         self._step = Step(point, self._gradient, self._gradient, math.inf)
         self._null_steps = 0

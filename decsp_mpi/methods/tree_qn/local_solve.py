@@ -11,7 +11,6 @@ import numpy as np
 from decsp_mpi.methods.node import State
 from decsp_mpi.methods.tree_qn import parameters as limits
 from decsp_mpi.methods.tree_qn.descent import Descent
-from decsp_mpi.methods.tree_qn.model import pairs_for
 from decsp_mpi.methods.tree_qn.multipliers import Demand, PrivateTerm
 from decsp_mpi.methods.tree_qn.scaling import PrivateScaling
 from decsp_mpi.variables import Block, Blocks
@@ -146,5 +145,4 @@ class LocalSolve:
         self._diagonal = scaling.own + self._weights + sigma * scaling.bending
 
     def _new_descent(self, block: Block) -> Descent:
-        pairs = pairs_for(block.size, limits.LOCAL_PAIRS_WORK)
-        return Descent(block, self.point[block.span], self._diagonal[block.span], pairs)
+        return Descent(block, self.point[block.span], self._diagonal[block.span], is_local=True)

@@ -32,7 +32,7 @@ from decsp_mpi.network.graphs.link_failures import LinkFailures
 from decsp_mpi.network.messages import tree_sum
 from decsp_mpi.network.messages.tree_link import TreeLink
 
-_TERM, _SQUARES = len(PrivateTerm._fields), len(PrivatePart._field_defaults["squares"])
+_TERM, _SQUARES = len(NO_PRIVATE), 2  # the private variables' figures for the solver, and for the control
 
 
 class TreeQN(Method):

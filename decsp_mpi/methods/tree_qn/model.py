@@ -26,12 +26,14 @@ class Model:
         d = argmin  gradient.d + d.B d / 2 + g(x + d)                    (Lee, Sun and Saunders 2014)
 
     B's first matrix is the `diagonal`, which each pair updates too. The kernel `Lbfgs` has those formulas.
+    A model that `is_local` is worth less work, since its gradients cost no message.
     """
 
-    def __init__(self, block: Block, diagonal: np.ndarray, pairs: int | None = None) -> None:
+    def __init__(self, block: Block, diagonal: np.ndarray, is_local: bool = False) -> None:
         self._block, self._inner = block, kernels.load().inner
+        self._iterations = limits.LOCAL_ITERATIONS if is_local else limits.SUBPROBLEM_ITERATIONS
         self._is_free = block.prox.is_identity
-        self._matrix = kernels.load().Lbfgs(block.size, pairs or pairs_for(block.size))
+        self._matrix = kernels.load().Lbfgs(block.size, pairs_for(block.size, is_local))
         self.diagonal = self._matrix.diagonal
         self.diagonal[:] = diagonal
 
@@ -46,7 +48,7 @@ class Model:
         if not (self._is_free or self._allows(target)):
             steps, prox = self._block.prox.diagonal_kernel(wanted := 1 / self.diagonal)
             if self.has_learnt or (steps != wanted).any():
-                effort = limits.SUBPROBLEM_TOLERANCE, limits.SUBPROBLEM_ITERATIONS
+                effort = limits.SUBPROBLEM_TOLERANCE, self._iterations
                 target, image = self._matrix.minimize(x, gradient, prox, steps, *effort)
             else:  # The model is diagonal, so one prox solves it.
                 prox.apply(target, 1.0)
@@ -106,5 +108,6 @@ class Model:
         return bool((moved == point).all())
 
 
-def pairs_for(size: int, work: int = limits.PAIRS_WORK) -> int:
+def pairs_for(size: int, is_local: bool = False) -> int:
+    work = limits.LOCAL_PAIRS_WORK if is_local else limits.PAIRS_WORK
     return min(max(math.isqrt(work // (size or 1)), limits.FEWEST_PAIRS), limits.MOST_PAIRS)

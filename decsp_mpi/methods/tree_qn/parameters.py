@@ -38,6 +38,7 @@ DRAGGING_SUBPROBLEM = 200  # rounds, after which a raised penalty is taken to be
 # The private variables
 LOCAL_SHARE = 100.0  # times the tolerable noise, which a local solve may leave. Its bound is a worst case.
 LOCAL_PAIRS_WORK = 25_000  # Local gradients cost no message, so more pairs take more time than they save.
+LOCAL_ITERATIONS = 20  # of a subproblem, likewise
 BLOCKED_STEP = 1e-6  # of a step. If the gradient fails even there, the local solve gives up.
 MOST_LOCAL_PASSES = 1200  # in a round. The next one goes on from there.
 PRIVATE_WEIGHT = 1e-3  # of the curvature, on the outer side. Less saves few rounds, and costs local steps.

@@ -124,11 +124,12 @@ def _private_scaling(
     """
     blocks = sorted(own, key=lambda block: block.side)
     present = [block for block in blocks if block.size > block.shared_size]
-    first, *second = sorted(present or [outer], key=lambda one: not own[one][one.ownership.private].any())
-    share = 1.0 if inner.shared_size or outer in second else limits.PRIVATE_WEIGHT
+    nested = sorted(present or [outer], key=lambda one: not own[one][one.ownership.private].any())
+    first, last = nested[0], nested[-1]
+    share = 1.0 if inner.shared_size or outer in nested[1:] else limits.PRIVATE_WEIGHT
     D = sums.filled(outer, own[outer] + coupled)
     weights = {outer: outer.ownership.with_shared(share * D, D[outer.ownership.shared]), inner: inner_weights}
-    bending = {first: sums.own_coupling(first, one, own[one] + weights[one]) for one in second}
+    bending = {first: sums.own_coupling(first, last, own[last] + weights[last])} if last is not first else {}
 
     def private(diagonals: Diagonals) -> np.ndarray:
         return np.concatenate(
@@ -193,7 +194,7 @@ class _Sums:
         return total / (shared.size + self._private_mean(block, private.size) or 1)
 
     def filled(self, block: Block, values: np.ndarray) -> np.ndarray:
-        """Where nothing at all was seen of the shared or of the private entries, the others stand for them."""
+        """Where nothing was seen of the shared entries, or of a node's own, the others stand for them."""
         if not block.ownership.has_private:
             return _filled(values)
         shared, private = (

@@ -84,7 +84,7 @@ class Solver:
         return is_accepted
 
     def penalty_for(self, scaling: Scaling) -> float:
-        """One that it has been through, and that comes nearest to a new scaling. That much of it is no news."""
+        """Of those that it has been through, the one that comes nearest to a new scaling."""
         return scaling.penalty_against(self._scaling, self.sigma)
 
     def rescale(self, scaling: Scaling, private_differs: bool = False) -> bool:

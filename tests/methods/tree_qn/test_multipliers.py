@@ -69,3 +69,8 @@ def test_a_solver_goes_on_from_its_state_at_any_round():
         iterates(problem, solver, 1)
         solver = Solver.restored(problem.variable_blocks(), solver.state(), DOUBLE)
     assert_array_equal(iterates(problem, solver, 10)[-1], whole[-1])
+
+
+def test_rounding_cuts_a_raised_penalty_and_no_other():
+    term = ProximalTerm(np.zeros(1), np.ones(1), sigma=10.0, last_residual=0.0)
+    assert [term.update(np.zeros(1), 1, 1e-30) for _ in range(3)] == [0.2, 0.5, 1]

@@ -1,5 +1,7 @@
 """The scale that the probes find, against the matrices that they cannot see."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -54,3 +56,10 @@ def test_a_variable_that_nothing_depends_on_gets_a_typical_scale():
 def test_only_a_large_change_of_the_scale_counts():
     first, near, far = (scaling_at(bowl(np.full(3, size)), np.zeros(3)) for size in (1.0, 5.0, 500.0))
     assert far.differs_from(first) and not near.differs_from(first)
+
+
+def test_a_balance_that_the_penalty_has_reached_by_itself_is_no_change():
+    old = scaling_at(Problem(lambda x, y, _: (x + y @ K, K @ x - B), 6, 6), np.zeros(12))
+    new = replace(old, weights=old.weights / 100, coupled=old.coupled * 100)
+    assert new.differs_from(old, new.penalty_against(old, most=1))
+    assert not new.differs_from(old, new.penalty_against(old, most=1000))
