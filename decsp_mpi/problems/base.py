@@ -98,7 +98,8 @@ class Problem:
         self._shapes = of_x, of_y = Shape(dim_x, "dim_x"), Shape(dim_y, "dim_y")
         self._private = _private("private_x", private_x, of_x), _private("private_y", private_y, of_y)
         if not (of_x.size or (self._private[Side.X] and of_y.size)):
-            raise InputError(f"dim_x is {dim_x!r}, but x needs 1 entry or more")
+            needy = "x and y together need" if self._private[Side.X] else "x needs"
+            raise InputError(f"dim_x is {dim_x!r}, but {needy} 1 entry or more")
         require_count("batches", batches)
         if not callable(gradient):
             raise InputError("`gradient` must be a function gradient(x, y, batch) -> (grad_x, grad_y)")

@@ -14,12 +14,12 @@ from scipy.special import expit
 import decsp_mpi
 from decsp_mpi.prox import Box
 
-SHARE, LAM, COUNTS = 0.2, 0.01, (60, 45, 35, 12)
+SHARE, LAM, COUNTS = 0.1, 0.1, (60, 45, 35, 12)
 rng, groups = np.random.default_rng(0), []
 for count, centre in zip(
-    COUNTS, [(2, 0), (2, 0.3), (2, -0.3), (-0.2, 2)], strict=True
+    COUNTS, [(2, 0), (2, 0.3), (2, -0.3), (-1, 1.5)], strict=True
 ):  # The last is unlike.
-    groups.append(rng.normal(centre, 0.45, (count, 2)))  # each row times its label
+    groups.append(rng.normal(centre, 0.25, (count, 2)))  # each row times its label
 ROWS = np.vstack(groups)
 
 

@@ -178,7 +178,9 @@ class RoundEvaluator(ControlPart):
             limits.SECANT_MARGIN**2 * way
             for way in self.memory.milestones.ways_left(point, stats.residual, units, private)
         ]
-        slack = stats.noise + (stats.residual if ways else stats.residual / stats.slope)
+        # A local solve settles the steep directions at once, so one secant need not have seen a flat one.
+        has_secants = len(ways) > bool(readings)
+        slack = stats.noise + (stats.residual if has_secants else stats.residual / stats.slope)
         ways.append(squared_lengths(units, self._method.next_point - point))
         return max(relative_error(of_point, way, slack, least_size, self._node.blocks.size) for way in ways)
 

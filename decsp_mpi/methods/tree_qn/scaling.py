@@ -54,6 +54,8 @@ class Scaling:
 
     def penalty_against(self, old: Scaling, most: float) -> float:
         """The sigma up to the `most` at which the `old` one has this one's balance between x and y."""
+        if self.outer_side != old.outer_side:
+            return 1.0
         is_seen = (self.coupled > 0) & (old.coupled > 0)
         return (
             min(max(_median(self.coupled[is_seen] / old.coupled[is_seen]), 1), most) if is_seen.any() else 1.0

@@ -63,3 +63,4 @@ def test_a_balance_that_the_penalty_has_reached_by_itself_is_no_change():
     new = replace(old, weights=old.weights / 100, coupled=old.coupled * 100)
     assert new.differs_from(old, new.penalty_against(old, most=1))
     assert not new.differs_from(old, new.penalty_against(old, most=1000))
+    assert replace(new, outer_side=1, coupled=np.ones(2)).penalty_against(old, most=1000) == 1
