@@ -13,7 +13,7 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.results import private
 from decsp_mpi.results.result import Result, open_result, read_answer
-from decsp_mpi.variables import mapped
+from decsp_mpi.variables import mapped, shared_part
 
 T = TypeVar("T")
 
@@ -36,6 +36,11 @@ def for_every_rank(world: World, result: Result | None, **held: Any) -> Any:
     if not any(private.private_keys(shared.config)):
         held |= {name: mapped(lambda _, own: own, getattr(shared, name), held[name]) for name in forms}
     return replace(shared, **held)
+
+
+def without_private(result: Result) -> Result:
+    x, y = map(shared_part, (result.x, result.y), private.private_keys(result.config))
+    return replace(result, x=x, y=y, reference=None)
 
 
 def own_answer(world: World, path: str | os.PathLike[str]) -> private.Answer:

@@ -56,6 +56,10 @@ class Runner:
     def __init__(
         self, world: World, problem: Problem, folder: Path, running: Path, crashed: Mapping[str, str]
     ) -> None:
+        if world.any(problem.has_private):
+            raise InputError(
+                "a study compares methods that send all of x and y, so none of it may be private"
+            )
         self.world, self.problem = world, problem
         self._folder, self._running, self._crashed = folder, running, crashed
         # It depends on the rows alone, and costs more than a short trial.

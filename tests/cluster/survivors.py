@@ -9,6 +9,7 @@ import time
 import numpy as np
 
 from decsp_mpi import InputError, Problem, QuadraticGame, RobustLogistic, load_data, local_data, solve
+from decsp_mpi.engine import loop
 from decsp_mpi.methods.gossip.cdpsvrg import CDPSVRG
 from decsp_mpi.methods.tree_qn.method import TreeQN
 from decsp_mpi.network.faults import ulfm
@@ -115,12 +116,29 @@ def lose_ranks(folder, features, labels):
     return found
 
 
-def lose_the_root_with_its_private_variables(out):
+def own_and_common():
     """Rank i's own entries are drawn to i and to the common one."""
 
     def gradient(x, y, batch):
         gap = x["own"] - x["common"]
         return {"own": x["own"] - RANK + gap, "common": -gap.sum()}
 
-    problem = Problem(gradient, {"own": RANK + 1, "common": ()}, 0, private_x=["own"])
-    return solve(problem, acting({(0, 7): die}), survive=True, out=out)
+    return Problem(gradient, {"own": RANK + 1, "common": ()}, 0, private_x=["own"])
+
+
+def lose_the_root_with_its_private_variables(out):
+    return solve(own_and_common(), acting({(0, 7): die}), survive=True, out=out)
+
+
+def lose_a_rank_that_should_pass_the_result_on(folder):
+    deliver = loop.for_every_rank
+
+    def dying(world, *arguments, **held):
+        if RANK == 1:
+            world.send = lambda *_: die(time.sleep(0.5))
+        return deliver(world, *arguments, **held)
+
+    loop.for_every_rank = dying
+    result = solve(own_and_common(), survive=True, topology=folder / "path")
+    np.save(folder / f"{RANK}.npy", result.z)
+    return result

@@ -70,6 +70,16 @@ def test_survivors_keep_their_private_variables(tolerant, tmp_path):
         load_result(out, 0)
 
 
+def test_a_result_that_comes_by_another_way_has_each_ranks_own_variables(tolerant, tmp_path):
+    (tmp_path / "path").write_text("0 1\n1 2\n")
+    assert not launch(survivors.lose_a_rank_that_should_pass_the_result_on, 3, tmp_path).summary["lost_ranks"]
+    common = np.average([0, 1, 2], weights=[1, 2, 3])
+    for rank in (0, 2):
+        assert_allclose(
+            np.load(tmp_path / f"{rank}.npy"), [common, *[(rank + common) / 2] * (rank + 1)], atol=1e-7
+        )
+
+
 def test_a_hand_over_outlives_the_root(tolerant):
     result = launch(survivors.lose_the_root_after_a_hand_over, 3)
     assert result.converged and result.summary["lost_ranks"] == [0]

@@ -56,3 +56,8 @@ def market(comm, demand=6.0, plants=1, **options):
 
     options = {"prox_x": lambda v, step: v.clip(0, 2), "private_x": True} | options
     return Problem(gradient, costs.size, 1, **options), costs
+
+
+def for_the_fixtures(comm):
+    """The files of format 4 were made of this problem, so it must not change."""
+    return personal(comm)[0]

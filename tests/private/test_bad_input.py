@@ -5,7 +5,9 @@ import pytest
 
 from decsp_mpi import InputError, Method, Problem, check_gradient, solve
 from decsp_mpi.methods import METHODS
+from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.prox import Ball, Box, Simplex
+from decsp_mpi.studies.runner import Runner
 
 
 def plain(dim_x=None, dim_y=0, **options):
@@ -78,3 +80,9 @@ def test_check_gradient_covers_them(size):
         with pytest.raises(InputError, match="grad_y gives the slope"):
             check_gradient(problem(-1))
     assert problem(1).flatten(np.ones(size), 2).size == size + 1
+
+
+@pytest.mark.mpi
+def test_a_study_refuses_them(comm, tmp_path):
+    with World(comm) as world, pytest.raises(InputError, match="none of it may be private"):
+        Runner(world, plain(private_x=["own"]), tmp_path, tmp_path / "running", {})

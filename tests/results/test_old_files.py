@@ -3,6 +3,7 @@
 Format 1 was written on one rank by `decsp run cdpsvrg` with OPTIONS: the result with `--rounds 40`, and the
 checkpoint with `--checkpoint-every`, by a run that was then killed. Format 2 has the same two files, and
 its checkpoint was saved at a time limit. So was that of format 3, whose files are of `tree-qn` on two ranks.
+Those of format 4 have private variables on three ranks, and are of `cdpsvrg` and of `tree-qn`.
 """
 
 import json
@@ -77,6 +78,22 @@ def test_format_3_opens_and_resumes_to_the_answer(name, tmp_path):
     assert load_result(old).converged
     np.testing.assert_array_equal(load_result(old).trace["hops"][:3], saved.trace["hops"][:3])
     np.testing.assert_allclose(load_result(old).x, load_result(tmp_path / "other.h5").x, atol=1e-6)
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("name", FILES)
+def test_format_4_opens_and_resumes_with_each_ranks_variables(name, tmp_path):
+    old = shutil.copy(FOLDER.with_name("format-4") / name, tmp_path)
+    saved = [load_result(old, rank) for rank in range(3)]
+    assert [(one.format_version, one.x["u"].size) for one in saved] == [(4, 5), (4, 0), (4, 7)]
+
+    problem = ["--problem", "tests.private.problems:for_the_fixtures"]
+    job = decsp("run", saved[0].method, *problem, "--out", old, "--resume", ranks=3)
+    assert load_result(old).converged and not saved[0].converged, job.stderr
+    np.testing.assert_array_equal(load_result(old).trace["bytes"][:2], saved[0].trace["bytes"][:2])
+    found = load_result(old, 2)
+    np.testing.assert_allclose(found.y["s"], found.x["c"], atol=1e-8)
+    assert np.ptp(found.y["v"] / found.x["u"]) < 0.4  # v = K u, with K between 0.2 and 0.6
 
 
 @pytest.mark.launches

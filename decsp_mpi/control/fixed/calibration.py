@@ -78,7 +78,8 @@ class _Estimates:
         products = [
             (block, partial(self._product, block, block), self._start(block)) for block in self._blocks
         ]
-        found = [flattest_direction(world, *one, limits.PRODUCTS_FOR_LEAST)[0] for one in products]
+        with np.errstate(invalid="ignore"):  # No rank need have any.
+            found = [flattest_direction(world, *one, limits.PRODUCTS_FOR_LEAST)[0] for one in products]
         return world.share(np.nan_to_num(found).tolist())
 
     def _product(self, target: Block, source: Block, vector: np.ndarray) -> np.ndarray:

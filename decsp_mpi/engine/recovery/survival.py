@@ -12,7 +12,10 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.network.faults import absent_ranks, ulfm
 from decsp_mpi.network.faults.abort import abort_job
 from decsp_mpi.network.launching import supervisor
+from decsp_mpi.results.delivery import without_private
+from decsp_mpi.results.private import private_keys
 from decsp_mpi.results.result import Result
+from decsp_mpi.variables import with_shared_part
 
 Outcome = Result | InputError
 
@@ -28,8 +31,7 @@ def run_surviving(job: Job) -> Result:
     while True:
         size, failure = world.size, None
         try:
-            # A rank may have died while the outcome was on its way.
-            outcome = world.any_value(outcome) or next_segment(job)
+            outcome = _anyones(job, outcome) or next_segment(job)
         except InputError as error:
             outcome = error
         except world.mpi.Exception as error:
@@ -51,6 +53,22 @@ def run_surviving(job: Job) -> Result:
         raise outcome
     assert outcome is not None
     return outcome
+
+
+def _anyones(job: Job, own: Outcome | None) -> Outcome | None:
+    """A rank may have died while the outcome was on its way. Each keeps its own private variables."""
+    if not job.problem.has_private:
+        return job.world.any_value(own)
+    found = job.world.any_value(without_private(own) if isinstance(own, Result) else own)
+    if not isinstance(found, Result):
+        return found
+    if isinstance(own, Result):
+        return own
+    if job.history.point is None:  # No round was needed, since the file was finished.
+        return job.earlier
+    sides = job.problem.unflatten(job.history.point), private_keys(found.config), (found.x, found.y)
+    x, y = map(with_shared_part, *sides)
+    return replace(found, x=x, y=y, reference=job.history.reference)
 
 
 def _first_segment(job: Job) -> Result:

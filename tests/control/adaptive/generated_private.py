@@ -89,7 +89,10 @@ def problems(c, rank, nodes):
     function is linear are either pinned to a bound, or independent in the coupling.
     """
     rng, limits = np.random.default_rng([c.seed, 3]), c.kinds[2:]
-    layouts, may_lack = (c.private[0], c.private[1] if c.dim_y else "none"), not (c.private[0] == "all" and (c.private[1] == "all" or not c.dim_y))
+    layouts, may_lack = (
+        (c.private[0], c.private[1] if c.dim_y else "none"),
+        not (c.private[0] == "all" and (c.private[1] == "all" or not c.dim_y)),
+    )
     x, y = sides = [
         drawn_side(*one, nodes, may_lack, rng)
         for one in zip(layouts, (c.dim_x, c.dim_y), strict=True)
