@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,9 +51,7 @@ class _Shrink(ProxOperator):
     def restricted(self, mask: np.ndarray) -> ProxOperator:
         if self._bounds is None or self._bounds[0].size != mask.size or not mask.any():
             return super().restricted(mask)
-        own = copy(self)
-        own._bounds = self._bounds[0].ravel()[mask], self._bounds[1].ravel()[mask]
-        return own
+        return ElasticNet(self._l1, self._l2, within=Box(*(bound.ravel()[mask] for bound in self._bounds)))
 
     def for_shape(self, shape: Shape) -> ProxOperator:
         """With any bounds spread over the array, as NumPy would broadcast them."""

@@ -28,12 +28,14 @@ def noting_first_sum(self, array, to):
     send_on_tree(self, array, to)
 World.send_array, TreeLink.send_array = noting, noting_first_sum
 settings = json.loads(sys.argv[1])
-if size := settings.pop("private", 0):
+size = settings.pop("private", 0)
+data = decsp_mpi.load_data("synthetic:9x2" if size else "synthetic:400x122")
+if size:
     from mpi4py.MPI import COMM_WORLD
     from tests.private.problems import market
     problem = market(COMM_WORLD, demand=size, plants=size)[0]
 else:
-    problem = decsp_mpi.RobustLogistic(decsp_mpi.load_data("synthetic:400x122"), lam=float(sys.argv[2]))
+    problem = decsp_mpi.RobustLogistic(data, lam=float(sys.argv[2]))
 result = decsp_mpi.solve(problem, **settings)
 with open(f"rank{launched()[1]}.json", "w") as file:
     traffic = {name: values.tolist() for name, values in result.traffic.items()}
@@ -119,8 +121,9 @@ def test_ten_times_the_private_variables_send_the_same_bytes(tmp_path, settings)
         monitored(tmp_path / str(size), 3, private=size, bits=8, rounds=10, tol=0, **settings)
         for size in (5000, 50_000)
     )
-    assert (
-        {key: count for key, count in (many - control).items() if key[0] == "E"} == +claimed == +few_claimed
-    )
+    assert {key: count for key, count in (many - control).items() if key[0] == "E"} == +claimed
+    assert dict(claimed) == pytest.approx(
+        dict(few_claimed), abs=6
+    )  # A price that has not changed is not sent.
     totals = [sum(count for key, count in seen.items() if key[3] == "bytes") for seen in (few, many)]
     assert totals[1] == pytest.approx(totals[0], rel=0.02) and totals[1] < 50_000

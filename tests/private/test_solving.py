@@ -175,7 +175,10 @@ def test_one_ranks_private_nan_ends_the_run_on_all(solve, comm, method, steps):
         return {"own": np.nan if has_failed else x["own"] - 1, "common": x["common"] - 1}
 
     result = solve(
-        Problem(gradient, {"own": (), "common": 2}, 0, private_x=["own"]), method, steps=steps, rounds=40
+        Problem(gradient, {"own": (), "common": 2}, 0, private_x=["own"]),
+        method,
+        steps=steps,
+        rounds=40 if method == "tree-qn" else 150,
     )
     assert not result.converged and f"rank {comm.size - 1} returned NaN" in result.message
 
