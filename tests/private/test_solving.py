@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 import decsp_mpi
 from decsp_mpi import Constants, Problem
+from decsp_mpi.control.adaptive import measurement
 from decsp_mpi.prox import L1, Box, Entropy, Simplex
 from tests.control.adaptive import generated
 from tests.private.problems import assert_answer, market, personal
@@ -100,6 +101,14 @@ def test_a_linear_program_is_handed_over(solve, comm, method):
     best = linprog(everyones, A_eq=[np.ones(everyones.size)], b_eq=[comm.size - 1.5], bounds=(0, 2))
     assert_allclose(np.concatenate(comm.allgather(result.x)), best.x, atol=1e-7)
     assert_allclose(result.y, best.eqlin.marginals, atol=1e-7)
+
+
+def test_all_ranks_measure_one_curvature_from_starts_of_unlike_size(solve, comm, monkeypatch):
+    found, measure = [], measurement.measure
+    monkeypatch.setattr(measurement, "measure", lambda *given: found.append(measure(*given)) or found[-1])
+    start = {"x0": np.full(2, 100.0**comm.rank), "y0": np.ones(2)}
+    solve(Problem(lambda x, y, batch: (y, x), 2, 2, private_x=True, **start), "cdpsvrg", rounds=1)
+    assert found and comm.allgather(found) == [found] * comm.size
 
 
 def test_with_no_method_named_only_batches_keep_them_in_gossip(solve, comm):

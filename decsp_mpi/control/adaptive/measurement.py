@@ -31,7 +31,8 @@ def measure(node: Node, probe: Probe, mean: np.ndarray) -> Measurement:
     own = [limits.RITZ_MARGIN * float(np.abs(ritz).max()) for ritz in spectra]
     bends = any(ritz[0] < -limits.NEGATIVE_SHARE * L for ritz, L in zip(spectra, own, strict=True))
     *local, Lxy, may_bend_down = world.max([*own, limits.RITZ_MARGIN * probe.coupling(), bends]).tolist()
-    weight = _primal_weight(local[0], local[1], Lxy, [probe.sizes[block] for block in blocks])
+    sizes = node.sharing.max([probe.sizes[block] for block in blocks]).tolist()
+    weight = _primal_weight(local[0], local[1], Lxy, sizes)
 
     coupled = [Lxy * weight**block.sign for block in blocks]
     along = [
