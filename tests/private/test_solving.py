@@ -151,6 +151,12 @@ def test_the_stated_error_covers_one_ranks_slow_variable(solve, comm, method, st
     assert error < 1e-3
 
 
+def test_a_local_step_whose_gradient_is_too_large_to_square_is_cut(solve):
+    # Newton's step from there ends near 500, where the exponential is still finite.
+    problem = Problem(lambda x, y, batch: (np.exp(x) - 2, y), 1, 0, private_x=True, x0=[-5.5])
+    assert_allclose(solve(problem, "tree-qn", rounds=20).x, np.log(2))
+
+
 def test_infeasible_private_sets_are_named(solve, comm):
     result = solve(market(comm, demand=1000.0)[0])
     assert result.stop_reason == "diverged" and "infeasible" in result.message

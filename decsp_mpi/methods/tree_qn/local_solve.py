@@ -86,7 +86,8 @@ class LocalSolve:
             for descent in self._descents:
                 self.point[descent.block.span] = descent.trial
             self.operator, self._passes = operator(self.point), self._passes + 1
-            return math.isfinite(self.operator.sum())
+            # A square that overflows would make every slope pass for rounding.
+            return math.isfinite(self.operator @ (self.operator / self._diagonal))
         last_pass, has_failed = self._passes + limits.MOST_LOCAL_PASSES, False
         while True:
             descent = self._descents[depth]
