@@ -65,7 +65,9 @@ class ProximalTerm:
         move = self._squared_move(y)
         residual = math.sqrt(move / self.sigma)
         is_slow = residual >= limits.SLOW_MULTIPLIERS * self.last_residual
-        may_grow = rounds <= limits.CHEAP_SUBPROBLEM and move > limits.LEAST_PENALIZED * rounding
+        # Where rounding hides the `share`, the subproblem was not solved, and a penalty would make it worse.
+        is_resolved = move * min(1 / limits.LEAST_PENALIZED, self.share) > rounding
+        may_grow = rounds <= limits.CHEAP_SUBPROBLEM and is_resolved
         factor = limits.PENALTY_GROWTH if is_slow and may_grow else 1.0
         if is_slow and move <= limits.LEAST_SIGNAL * rounding:  # The penalty magnifies that rounding.
             factor = max(1 / limits.PENALTY_CUT, 1 / self.sigma)
