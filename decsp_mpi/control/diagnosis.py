@@ -135,8 +135,7 @@ def _downward_bend(node: Node, probe: Probe, block: Block) -> float:
         return 0.0
     _, direction = flattest_direction(world, block, curve, start, limits.BEND_PRODUCTS)
     whole = node.probe(probe.point, whole=True) if node.sample_size else probe  # A sample proves nothing.
-    share = direction @ direction  # It is 1 on every node, unless the direction has private entries.
-    secant = float(world.mean(share * whole.feasible_secant(block, direction / share**0.5) if share else 0.0))
+    secant = float(world.mean(whole.share_of_secant(block, direction)))
     node.probe_samples += whole.operator.samples * (whole is not probe)
     return -secant if -secant > world.max(resolution) else 0.0
 

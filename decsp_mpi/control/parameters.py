@@ -111,6 +111,12 @@ LEAST_PATIENCE, MOST_PATIENCE = 200, 10_000  # rounds without progress, whatever
 ROLLBACKS_BEFORE_DIAGNOSIS = 2  # A diagnosis costs passes, and one rollback usually mends a run.
 MOST_ROLLBACKS = {"overflow": 4, "growth": 12, "stagnation": 4}  # Each halves the steps.
 
+# The rule `nonconvex`
+LONG_DIFFERENCE = 0.03  # of the point's size, which is about as far as a step moves it
+PRODUCTS_FOR_A_BEND = 10  # A network bends down about as steeply as it bends up, so a few find that.
+BATCHES_FOR_A_BEND = 64  # at most. With far fewer, the direction fits the sample's noise.
+FIRST_BATCHES, BATCHES_A_REVIEW = 8, 2  # on each node. Each takes about a dozen gradients.
+
 # The milestones of `tree-qn`
 MILESTONE_FALL, KEPT_MILESTONES = 10.0, 3  # So the secants span the last three digits of the residual.
 SECANT_MARGIN = 2.0  # The error falls more slowly than the residual, as the steep directions are settled.

@@ -12,6 +12,7 @@ from decsp_mpi.control.adaptive.controller import Controller
 from decsp_mpi.control.error_estimate import estimated_error
 from decsp_mpi.control.evaluator import Evaluator
 from decsp_mpi.control.fixed.guard import Guard
+from decsp_mpi.control.nonconvex import CurvatureFollower
 from decsp_mpi.control.part import ControlPart, Stop
 from decsp_mpi.control.statistics import Evaluating
 from decsp_mpi.control.stopping import Stopping
@@ -90,4 +91,6 @@ class Control:
         parts: list[ControlPart] = [evaluator, self.monitor, self.stopping]
         if adaptable := method.as_adaptable():
             return [Controller(method, adaptable, evaluator, self.monitor, self.stopping, notify), *parts]
+        if node.is_nonconvex and node.settings.steps_may_shrink and node.settings.monitor_every != 0:
+            return [CurvatureFollower(method), *parts]
         return [Guard(method, steerable, self.stopping, notify), *parts] if steerable else parts

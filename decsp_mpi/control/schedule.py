@@ -38,6 +38,7 @@ SUMMED_ROWS = Spacing(2, 0, 4)  # of `tree-qn`, which take three counts from eac
 SUMMED_READINGS = Spacing(40, 0, 2)  # that look for a stall or for growth. The root calls for the others.
 GUARD_REVIEWS = Spacing(1, 25, 5, lead=2)  # Released runs fix these rounds.
 REVIEWS = Spacing(4, 64, 4, lead=4)  # under `auto`, by the rounds since the last restart
+NONCONVEX_REVIEWS = Spacing(8, 32, 4)
 EXTRA_READINGS = Spacing(1, 0, 20)  # between those, at the least
 STUDY_ROWS, STUDY_SUMS = Spacing(1, 0, 50), Spacing(4, 0, 4)
 

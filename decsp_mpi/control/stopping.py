@@ -11,6 +11,7 @@ import numpy as np
 from decsp_mpi.control import diagnosis, termination
 from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.error_estimate import Distance
+from decsp_mpi.control.nonconvex import bends_down
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
 from decsp_mpi.control.schedule import Progress, Schedule, forecast
 from decsp_mpi.control.statistics import Evaluating, Observation
@@ -118,7 +119,10 @@ class Stopping(ControlPart):
         )
         if not termination.needs_error_estimate(record, self._criteria):
             return record
-        error, is_convex_concave = self._estimate(found, self._monitor.memory.least_size)
+        if self._node.is_nonconvex and bends_down(self._node, found.sample.point):
+            error, is_convex_concave = 1.0, False  # A plateau is no answer, so the run goes on.
+        else:
+            error, is_convex_concave = self._estimate(found, self._monitor.memory.least_size)
         memory.checked = reading.round, reading.residual, error
         return record._replace(
             estimate=ErrorEstimate(*memory.checked), is_convex_concave=is_convex_concave or None

@@ -68,6 +68,10 @@ class Probe:
         self._moves: dict[Block, float] = {}
         vars(self).pop("sizes", None)
 
+    def lengthen_moves(self, share: float) -> None:
+        """To that share of each block's size, where it has one."""
+        self._moves = {block: share * size for block, size in self.sizes.items() if size}
+
     @cached_property
     def sizes(self) -> dict[Block, float]:
         return {block: norm(own.whiten(self.point[block.span])) for block, own in self.metrics.items()}
@@ -142,6 +146,11 @@ class Probe:
         if not (length := norm(ahead - behind)) > _KEPT_BY_PROJECTION * norm(move):
             return 0.0
         return float((self._F(ahead) - self._F(behind)) @ (ahead - behind)) / length**2
+
+    def share_of_secant(self, block: Block, u: np.ndarray) -> float:
+        """This node's term in the mean along u, whose length is 1 unless it has private entries."""
+        share = float(u @ u)
+        return share * self.feasible_secant(block, u / math.sqrt(share)) if share else 0.0
 
     def resolution(self, block: Block) -> float:
         """The least curvature that differences can tell from none."""

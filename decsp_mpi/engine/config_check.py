@@ -81,6 +81,8 @@ def derived_config(method: Method) -> dict[str, Any]:
 def _rule(node: Node) -> str:
     if node.sums_along_tree:
         return "line search"
+    if node.is_nonconvex:
+        return "nonconvex"
     return "auto" if node.adaptive else node.settings.steps.replace("auto", "plain")
 
 

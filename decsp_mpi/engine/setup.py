@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from decsp_mpi.compression import CodecFacts, describe_codec, make_codec, measured_variance
-from decsp_mpi.control.fixed.calibration import calibrate
-from decsp_mpi.control.parameters import MOST_FULL
+from decsp_mpi.control.fixed.calibration import calibrate, codec_variance
+from decsp_mpi.control.nonconvex import batch_curvature, bends_down
+from decsp_mpi.control.parameters import FIRST_BATCHES, MOST_FULL
 from decsp_mpi.engine.start import first_point, given_start
 from decsp_mpi.errors import InputError
+from decsp_mpi.kernels.interface import evaluate
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node, State, codec_options, random_stream
 from decsp_mpi.methods.sharing import Sharing, network_moduli
@@ -27,6 +29,7 @@ from decsp_mpi.settings import Settings
 from decsp_mpi.variables import Blocks
 
 _WIDE, _BLOCK = 8192, 128  # coordinates
+_UNIT_CURVATURE = Curvature(Lx=1.0, Ly=1.0, Lxy=0.0, mu_x=1.0, mu_y=1.0)  # until it has been measured
 
 
 def build_graph(world: World, settings: Settings) -> Graph:
@@ -53,7 +56,8 @@ def is_adaptive(method: type[Method], asked: Settings, earlier: Result | None) -
             "--metric needs crdpsg, cdpsvrg or cdpssg under --steps auto, with monitoring, and with no step, "
             "gamma, alpha, reference probability or number of local steps set by hand"
         )
-    return adaptive if earlier is None else earlier.config["setup"].get("rule") == "auto"
+    rule = earlier and earlier.config["setup"].get("rule")
+    return adaptive if earlier is None or rule == "nonconvex" else rule == "auto"
 
 
 def under_auto(settings: Settings, asked: Settings, problem: Problem, earlier: Result | None) -> Settings:
@@ -105,25 +109,16 @@ def build_node(
 
     rng = random_stream(settings, "batches", world.rank)
     operator = problem.make_whole_operator(rng) if method.sums_along_tree else problem.make_operator(rng)
-    if measured is None:
-        if measures_itself:
-            measured = _assumed(problem, _variance(settings, blocks) if adaptive else 0.0)
-        else:
-            probe = problem.make_operator(random_stream(settings, "probe", world.rank), STREAM_SAMPLES)
-            measured, operator.samples = calibrate(world, problem, settings, probe, start), probe.samples
-        measured["moduli"] = network_moduli(world, whole, problem.known_moduli())
     node = Node(
         problem=problem,
         settings=settings,
         parameters={**method.default_parameters, **settings.parameters},
         start=start,
-        curvature=Curvature(**measured["curvature"]),
+        curvature=_UNIT_CURVATURE,
         constants=own_constants and _worst_constants(world, own_constants),
-        probabilities=measured["probabilities"],
-        least_probability=float(world.min(problem.batches * measured["probabilities"].min())),
+        probabilities=problem.batch_probabilities(),
         most_batches=int(most[4]),
         codec=codec,
-        variance=tuple(measured["variance"]),
         rng=rng,
         codec_rng=random_stream(settings, "codec", world.rank),
         operator=operator,
@@ -131,10 +126,10 @@ def build_node(
         blocks=blocks,
         adaptive=adaptive,
         precision=float(most[5]),
-        moduli=tuple(measured["moduli"]),
         sums_along_tree=method.sums_along_tree,
         is_resumed=state is not None,
     )
+    node = _with_measured(node, measured or _measure(node, method))
     # Only now under the fixed rules: the order of the set-up's sums shows in the last bit of their steps.
     world.keep_to(exchange.graph.branch)
     return node
@@ -155,10 +150,46 @@ def _without_fixed_y(blocks: Blocks) -> Blocks:
     return Blocks([x, replace(y, span=slice(x.size, x.size))]) if is_fixed else blocks
 
 
-def _assumed(problem: Problem, variance: float) -> State:
-    """For a run whose steps follow it, and which so measures the rest by itself. It needs no message."""
-    unit = {"Lx": 1.0, "Ly": 1.0, "Lxy": 0.0, "mu_x": 1.0, "mu_y": 1.0}
-    return {"curvature": unit, "probabilities": problem.batch_probabilities(), "variance": (variance,) * 2}
+def _measure(node: Node, method: type[Method]) -> State:
+    """What the steps need at the start. A run whose steps follow it measures the rest by itself."""
+    world, problem, settings = node.world, node.problem, node.settings
+    measured = node.state()["measured"]
+    if _may_be_nonconvex(node, method) and bends_down(node, node.start):
+        curvature, rng = batch_curvature(node, node.start, FIRST_BATCHES), random_stream(settings, "variance")
+        gradient = evaluate(node.fixed_operator("probe"), node.start, 0)
+        variance = codec_variance(world, problem.variable_blocks(), settings, gradient, rng)
+        return measured | {"curvature": asdict(curvature), "variance": variance, "is_nonconvex": True}
+    if node.adaptive:
+        measured["variance"] = (_variance(settings, node.blocks),) * 2
+    elif not node.sums_along_tree:
+        probe = problem.make_operator(random_stream(settings, "probe", world.rank), STREAM_SAMPLES)
+        measured |= calibrate(world, problem, settings, probe, node.start)
+        node.operator.samples = probe.samples
+    return measured | {"moduli": network_moduli(world, problem.variable_blocks(), problem.known_moduli())}
+
+
+def _may_be_nonconvex(node: Node, method: type[Method]) -> bool:
+    """With exact gradients, the reviews of `auto` get over negative curvature by themselves."""
+    if not method.trains_nonconvex or node.settings.steps != "auto":
+        return False
+    if node.adaptive and (node.has_one_batch or node.settings.metric not in ("auto", "none")):
+        return False
+    return node.world.any(node.problem.may_be_nonconvex)
+
+
+def _with_measured(node: Node, measured: State) -> Node:
+    if measured.get("is_nonconvex"):
+        blocks = node.problem.variable_blocks()
+        codec = describe_codec(blocks.message_parts, **codec_options(node.settings))
+        node = replace(node, is_nonconvex=True, adaptive=False, blocks=blocks, codec=codec)
+    return replace(
+        node,
+        curvature=Curvature(**measured["curvature"]),
+        probabilities=measured["probabilities"],
+        least_probability=float(node.world.min(node.problem.batches * measured["probabilities"].min())),
+        variance=tuple(measured["variance"]),
+        moduli=tuple(measured["moduli"]),
+    )
 
 
 def _variance(settings: Settings, blocks: Blocks) -> float:

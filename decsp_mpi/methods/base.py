@@ -31,6 +31,7 @@ class Method:
     takes_penalties: ClassVar[bool] = True  # False where the prox must be a projection
     takes_private: ClassVar[bool] = False  # whether it keeps private variables out of its messages
     can_adapt: ClassVar[bool] = False  # whether it offers `as_adaptable` under `--steps auto`
+    trains_nonconvex: ClassVar[bool] = False  # whether it has steps for the rule `nonconvex`
     sums_along_tree: ClassVar[bool] = False  # whether it offers `as_summing`, and so chooses its own steps
     state_names: ClassVar[tuple[str, ...] | None] = None  # the attributes that a step changes, beside z
 
@@ -52,6 +53,9 @@ class Method:
     def compression_error(self) -> float:
         """The squared error that compression made in this node's last message."""
         return 0.0
+
+    def follow_curvature(self) -> None:
+        """Under the rule `nonconvex`, the node's has changed. Not part of the public interface."""
 
     def as_steerable(self) -> Steerable | None:
         """What it offers to the control layer beyond `z`. Not part of the public interface."""

@@ -44,10 +44,8 @@ class Node:
     curvature: Curvature
     constants: Constants | None  # under the rules `theory` and `paper`
     probabilities: np.ndarray
-    least_probability: float  # of any batch on any node, times its node's number of batches
     most_batches: int  # on any node
     codec: CodecFacts
-    variance: Pair  # the codec's measured variance factor
     rng: np.random.Generator  # this node's own
     codec_rng: np.random.Generator
     operator: BatchOperator
@@ -55,8 +53,11 @@ class Node:
     blocks: Blocks  # An adaptive run has an empty one for a y that is fixed at 0.
     adaptive: bool  # whether the steps follow the run. `curvature` is then the latest, in the present metric
     precision: float  # of the gradients
-    moduli: Pair  # the mean of those that the nodes know, or 0
+    least_probability: float = 1.0  # of any batch on any node, times its node's number of batches
+    variance: Pair = (0.0, 0.0)  # the codec's measured variance factor
+    moduli: Pair = (0.0, 0.0)  # the mean of those that the nodes know, or 0
     sums_along_tree: bool = False  # as its method declares
+    is_nonconvex: bool = False  # whether it runs under that rule. `curvature` is then a typical batch's
     is_resumed: bool = False  # whether a checkpoint is about to restore its method
     probe_samples: int = 0  # the sample gradients spent on measuring the curvature and the error
     is_named: bool = True  # whether the caller chose the method
@@ -107,20 +108,19 @@ class Node:
         value: np.ndarray | None = None,
         metrics: Metrics | None = None,
         whole: bool = False,
+        batches: int = 0,
+        purpose: str = "probe",
     ) -> Probe:
         """Of this node's curvature, with an operator of its own. `value` is F_i at the point.
 
-        Of many batches it takes a sample, unless it must be of the `whole` node.
+        Of many batches it takes a sample, unless it must be of the `whole` node. `batches` limits the sample.
         """
         problem, metrics = self.problem, metrics or no_metrics(self.blocks)
         hessians_at = problem.hessians_at if problem.knows_hessians else None
-        operator, value = self.fixed_operator("probe"), None if problem.sampler else value
-        if self.sample_size and not whole:
+        operator, value = self.fixed_operator(purpose), None if problem.sampler else value
+        if not whole and 0 < (size := batches or self.sample_size) < operator.batches:
             rng = random_stream(self.settings, f"sample {self.exchange.rounds}", self.rank)
-            operator, value = (
-                BatchSample(operator, rng.choice(problem.batches, self.sample_size, False)),
-                None,
-            )
+            operator, value = BatchSample(operator, rng.choice(operator.batches, size, False)), None
         return Probe(operator, self.precision, hessians_at, lambda: self.patterns, metrics, point, value)
 
     def fixed_operator(self, purpose: str) -> BatchOperator:
@@ -162,8 +162,9 @@ class Node:
     def state(self) -> State:
         """What the set-up measured, which another CPU might round differently, and what the rounds change."""
         measured = {"curvature": asdict(self.curvature), "probabilities": self.probabilities}
+        measured |= {"variance": self.variance, "moduli": self.moduli, "is_nonconvex": self.is_nonconvex}
         return {
-            "measured": measured | {"variance": self.variance, "moduli": self.moduli},
+            "measured": measured,
             "counters": {name: getattr(self.exchange.meter, name) for name in _COUNTERS},
             "streams": {name: getattr(self, name).bit_generator.state for name in _STREAMS},
             "gradients": [self.operator.samples, self.probe_samples, self.operator.failed_at],

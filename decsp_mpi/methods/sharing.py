@@ -120,9 +120,12 @@ def network_moduli(world: World, blocks: Blocks, own: Sequence[float]) -> list[f
 def flattest_direction(
     world: World, block: Block, curve: Function, start: np.ndarray, products: int
 ) -> tuple[float, np.ndarray]:
-    """Of the nodes' mean Hessian in one block, with its curvature on the root. `curve` is this node's."""
+    """Of the nodes' mean Hessian in one block, with its curvature on the root. `curve` is this node's.
+
+    With no `products` it is the root's `start`.
+    """
     space = Subspace(world, block.ownership, block.size, products + 3)
-    plan = partial(least_ritz_pair, start=space.image(start), iterations=products)
-    found = space.drive(plan, lambda u: space.mean(curve(u) if u.size else u))
-    curvature, direction = found or (0.0, np.zeros(space.size))
+    plan = partial(least_ritz_pair, start=(image := space.image(start)), iterations=products)
+    found = space.drive(plan, lambda u: space.mean(curve(u) if u.size else u)) if products else None
+    curvature, direction = found or (0.0, image / (np.linalg.norm(image) or 1.0))
     return curvature, space.vector(tree_sum.spread(world, direction))

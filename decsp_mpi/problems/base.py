@@ -148,6 +148,10 @@ class Problem:
         return any(self._private)
 
     @property
+    def may_be_nonconvex(self) -> bool:
+        return self.constants is None or not self.constants.mu_x > 0
+
+    @property
     def shared_shapes(self) -> list[Shape]:
         return list(map(Shape.without, self._shapes, self._private))
 

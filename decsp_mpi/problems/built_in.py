@@ -24,6 +24,8 @@ class LinearRule(NamedTuple):
 class BuiltInProblem(Problem):
     """A problem whose operator is a kernel. Its `gradient` is derived from that."""
 
+    may_be_nonconvex = False
+
     # How the command line loads rows for it:
     takes_rows = False
     unit_rows = False

@@ -9,6 +9,8 @@ import numpy as np
 
 from decsp_mpi.errors import InputError
 
+_SHARE_OF_LIMIT = 0.8  # The power method finds a curvature from below, and a sample may miss a tenth more.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
@@ -74,6 +76,11 @@ class Curvature:
     def coupling(self) -> float:
         """Lxy, in units where the curvature in x and in y is 1."""
         return self.Lxy / math.sqrt(self.Lx) / math.sqrt(self.Ly)
+
+    def steps_within(self, limit: float) -> tuple[float, float]:
+        """In x and in y, for a method that is stable while s L is below that. They allow for the coupling."""
+        share = _SHARE_OF_LIMIT * limit / (1 + self.coupling**2)
+        return share / self.Lx, share / self.Ly
 
     @property
     def moduli(self) -> tuple[float, float]:

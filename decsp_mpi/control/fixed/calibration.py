@@ -50,7 +50,7 @@ def calibrate(
     return {
         "curvature": {"Lx": Lx, "Ly": Ly, "Lxy": Lxy, "mu_x": mu_x, "mu_y": mu_y},
         "probabilities": probabilities,
-        "variance": _variance(world, blocks, settings, evaluate(operator, start, 0), rng),
+        "variance": codec_variance(world, blocks, settings, evaluate(operator, start, 0), rng),
     }
 
 
@@ -111,7 +111,7 @@ def _moduli_of_mean(world: World, operator: BatchOperator, estimates_of: Callabl
     return world.share(moduli)
 
 
-def _variance(
+def codec_variance(
     world: World, blocks: Blocks, settings: Settings, gradient: np.ndarray, rng: np.random.Generator
 ) -> Pair:
     """The codec's variance on noise or on a real gradient, whichever is larger."""

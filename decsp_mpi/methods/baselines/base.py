@@ -12,7 +12,7 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
-from decsp_mpi.options import as_pair
+from decsp_mpi.options import Pair, as_pair
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -33,10 +33,17 @@ class Baseline(Method):
             )
         if not node.graph.rho < 1:
             raise InputError(f"{self.name} needs weights whose eigenvalues are all above -1")
-        self.s = as_pair(node.settings.step or self.published_step())
-        self.eta = node.problem.by_coordinate(self.s)
+        self.follow_curvature()
+
+    def follow_curvature(self) -> None:
+        own_step = self.nonconvex_step if self.node.is_nonconvex else self.published_step
+        self.s = as_pair(self.node.settings.step or own_step())
+        self.eta = self.node.problem.by_coordinate(self.s)
 
     def published_step(self) -> float:
+        raise NotImplementedError
+
+    def nonconvex_step(self) -> Pair:
         raise NotImplementedError
 
     def draw_operator(self, full: bool) -> Operator:

@@ -10,6 +10,7 @@ from decsp_mpi.methods import parameters
 from decsp_mpi.methods.baselines.base import Baseline, lipschitz
 from decsp_mpi.methods.baselines.mixing import Gossip
 from decsp_mpi.methods.node import Node
+from decsp_mpi.options import Pair
 
 
 class DPOSG(Baseline):
@@ -19,6 +20,7 @@ class DPOSG(Baseline):
     """
 
     name = "dposg"
+    takes_streams = trains_nonconvex = True
     state_names = ("g",)
     default_rounds = 20_000
     default_tol = 0.0
@@ -33,6 +35,9 @@ class DPOSG(Baseline):
 
     def published_step(self) -> float:
         return 1 / (6 * math.sqrt(2) * lipschitz(self.node))
+
+    def nonconvex_step(self) -> Pair:
+        return self.node.curvature.steps_within(2 / 3)  # the limit of an optimistic step
 
     def step(self) -> None:
         G, P, eta = self.draw_operator(self.full), self.node.prox, self.eta

@@ -13,6 +13,8 @@ from decsp_mpi.problems.constants import Constants
 
 # This makes s about 2 / (mu t). The noise is least at 1 / (mu t), which leaves no room for too high a mu.
 _E_FOLDS_A_STAGE = 0.6
+# Without a modulus the stages double, so s falls as 1 / sqrt(t), as in Ghadimi and Lan 2013, arXiv:1309.5549.
+_FIRST_NONCONVEX_STAGE = 1000  # rounds
 
 
 class CRDPSG(Ipdhg):
@@ -26,7 +28,7 @@ class CRDPSG(Ipdhg):
     name = "crdpsg"
     default_rounds = 200_000
     default_tol = 1e-2
-    takes_streams = True
+    takes_streams = trains_nonconvex = True
     state_names = ("stage", "rounds_left")
     oracle_is_noisy = True
 
@@ -76,5 +78,7 @@ class CRDPSG(Ipdhg):
         node = self.node
         if node.constants:
             return min(stage_rounds(node.constants, node.graph, node.codec.delta, self.stage), 2**62)
+        if node.is_nonconvex:
+            return _FIRST_NONCONVEX_STAGE * 2**self.stage
         share = contraction(self.current_steps(), node.curvature)  # It is NaN after an overflow.
         return math.ceil(_E_FOLDS_A_STAGE / share) if share > _E_FOLDS_A_STAGE / 2**62 else 2**62

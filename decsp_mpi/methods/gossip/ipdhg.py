@@ -15,7 +15,7 @@ from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.gossip.control_interface import Adaptable, Steerable
 from decsp_mpi.methods.gossip.edge_memory import EdgeMemory
 from decsp_mpi.methods.gossip.frame import Frame
-from decsp_mpi.methods.gossip.plain_steps import cautious, plain_steps, rate
+from decsp_mpi.methods.gossip.plain_steps import cautious, nonconvex_steps, plain_steps, rate
 from decsp_mpi.methods.gossip.steps import Steps
 from decsp_mpi.methods.node import Node, State
 from decsp_mpi.problems.base import Mean
@@ -53,8 +53,13 @@ class Ipdhg(Method):
         proxes = (block.prox_kernel for block in node.blocks)
         self.iterate = self.frame.iterate if self.frame else kernels.load().Iterate(node.start, *proxes)
         self.z = self.frame.answer if self.frame else self.iterate.z
+        self.follow_curvature()
+
+    def follow_curvature(self) -> None:
+        node = self.node
         if node.constants is None:
-            steps = plain_steps(node.curvature, node.graph, node.variance)
+            rule = nonconvex_steps if node.is_nonconvex else plain_steps
+            steps = rule(node.curvature, node.graph, node.variance)
         else:
             steps = self.guaranteed_steps(node.constants)
         self.steps = steps.overridden(node.settings)
@@ -96,8 +101,8 @@ class Ipdhg(Method):
         if self.frame:
             self.oracle = self.frame.oracle_in_frame(self.oracle, steps.momentum)
 
-    def as_steerable(self) -> Steerable:
-        return self
+    def as_steerable(self) -> Steerable | None:
+        return None if self.node.is_nonconvex else self
 
     def as_adaptable(self) -> Adaptable | None:
         return self if self.frame else None

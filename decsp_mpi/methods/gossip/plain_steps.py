@@ -22,6 +22,11 @@ def plain_steps(curvature: Curvature, graph: Graph, variance: Pair) -> Steps:
     return with_best_local_steps(steps, curvature, graph)
 
 
+def nonconvex_steps(curvature: Curvature, graph: Graph, variance: Pair) -> Steps:
+    """Descent is stable up to 2 / L, and half of that leaves room for the consensus step and its noise."""
+    return Steps(curvature.steps_within(1.0), *consensus_steps(variance, graph))
+
+
 def consensus_steps(variance: Pair, graph: Graph) -> tuple[Pair, Pair]:
     """gamma and alpha."""
     x, y = variance
