@@ -37,6 +37,7 @@ _START = Values(
         else isinstance(start, str | os.PathLike) or hasattr(start, "stop_reason")
     ),
 )
+_PATH = Values("FILE", str, "a file's name", lambda path: isinstance(path, str | os.PathLike))
 _ASSIGNMENTS = Values("NAME=VALUE", o.assignment, action="append")
 
 
@@ -78,8 +79,12 @@ class Settings:
     tol: float | None = _output(None, o.amount("TOL"), "the residual to stop at; 0: all rounds", MAY_CHANGE)
     monitor_every: int | None = _output(None, o.count(), "rounds between trace rows; 0: only neighbours talk")
     reference: Any = _output(None, Values("solve|FILE"), "adds the distance from the answer to the trace")
+    test_data: str | os.PathLike[str] | None = _output(
+        None, _PATH, "adds test_accuracy and test_auc on these rows to the trace", MAY_CHANGE
+    )
     out: str | os.PathLike[str] | None = _output(None, FILE, "the result (default: a new name)", MAY_CHANGE)
     overwrite: bool = _output(False, SWITCH, "replace --out if it exists", MAY_CHANGE, ROOT_ONLY)
+    small_file: bool = _output(False, SWITCH, "a result without the nodes' states: no --resume", MAY_CHANGE)
     resume: bool = _output(False, SWITCH, "continue --out if it exists, or else start it", MAY_CHANGE)
     checkpoint_every: float | None = _output(None, _SECONDS, "default 120; 0: never", MAY_CHANGE, ROOT_ONLY)
     time_limit: float | None = _output(None, _SECONDS, "then save, and exit with 75", MAY_CHANGE, ROOT_ONLY)

@@ -1,5 +1,6 @@
 """The how-to pages run as written, and the manual's links and options are real."""
 
+import glob
 import inspect
 import re
 import shlex
@@ -31,17 +32,28 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     text = page.read_text()
     for content, name in re.findall(r"```\w+\n(# (\w+\.\w+)\n.*?)```", text, re.DOTALL):
         (tmp_path / name).write_text(content)
-    blocks = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    blocks = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "")
+    if "decsp_mpi plot" in blocks:
+        pytest.importorskip("matplotlib")
     commands = re.findall(r"^(?:mpirun -n (\d+) )?python (.*)$", blocks, re.MULTILINE)
     assert commands
     for ranks, arguments in commands:
+        words = [
+            name for word in shlex.split(arguments) for name in glob.glob(word, root_dir=tmp_path) or [word]
+        ]
         if ranks:
-            job = run_job(int(ranks), shlex.split(arguments), 120, cwd=tmp_path, environment=ENVIRONMENT)
+            job = run_job(int(ranks), words, 120, cwd=tmp_path, environment=ENVIRONMENT)
         else:
-            job = run_python(*shlex.split(arguments), cwd=tmp_path)
+            job = run_python(*words, cwd=tmp_path)
         assert job.returncode == 0, job.stderr
-        if arguments.startswith("-m") or page.stem == "README":
+        if (ranks and arguments.startswith("-m")) or page.stem == "README":
             assert job.stdout.startswith("converged")
+    if page.stem == "method":
+        results = [decsp_mpi.load_result(path) for path in tmp_path.glob("study/results/*-4-seed0*")]
+        assert {result.method for result in results} == {"tracking", "cdpsvrg", "gteg", "dmhsgd"}
+        accuracies = [result.trace["test_accuracy"][-1] for result in results]
+        assert 0.8 < min(accuracies) <= max(accuracies) < min(accuracies) + 0.01
+        assert (tmp_path / "accuracy.png").exists()
 
 
 @pytest.mark.launches

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.figures.curves import curves_csv
 from decsp_mpi.figures.figure import FORMATS, draw
 from decsp_mpi.figures.files import write_whole
-from decsp_mpi.results.plotting import USUAL_X, X_TITLES, Y_TITLES
+from decsp_mpi.results.plotting import ERRORS, USUAL_X, X_TITLES, Y_TITLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,11 +25,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a .png, .svg, .pdf or .csv file; may be repeated (default: plot.png)",
     )
     add("--overwrite", action="store_true", help="replace --out if it exists")
-    add("--x", default=",".join(USUAL_X), metavar="A,B", help="one panel each: hops, or any of %(default)s")
+    add(
+        "--x",
+        default=",".join(USUAL_X),
+        metavar="A,B",
+        help="one panel each: hops, bytes, or any of %(default)s",
+    )
     add(
         "--y",
-        choices=[name.replace("_", "-") for name in Y_TITLES],
-        help="default: distance if every result has it, or else residual",
+        metavar="NAME",
+        help=f"{', '.join(Y_TITLES)}, or a recorded figure (default: distance, or else residual)",
     )
     add("--log-x", action="store_true", help="for costs that differ by orders of magnitude")
     add("--label", action="append", default=[], metavar="TEXT", help="once for each curve, in order")
@@ -49,11 +55,12 @@ def run(arguments: argparse.Namespace) -> int:
 
     results = [load_result(path) for path in sources.values()]
     y = arguments.y or ("distance" if all("distance" in result.trace for result in results) else "residual")
-    y = y.replace("-", "_")
+    y = y if y in results[0].trace else y.replace("-", "_")
     curves = curves_from(results, y, arguments.label)
     is_drawn = any(_format(path) != "csv" for path in outs)
-    if is_drawn and not any((curve.median > 0).any() for curve in curves):
-        raise InputError(f"the {y} is never above 0 in these results, so there is nothing to draw")
+    least, wanted = (0, "above 0") if y in ERRORS else (-math.inf, "finite")
+    if is_drawn and not any((curve.median > least).any() for curve in curves):
+        raise InputError(f"the {y} is never {wanted} in these results, so there is nothing to draw")
     contents = [
         curves_csv(curves, y)
         if _format(path) == "csv"

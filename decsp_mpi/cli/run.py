@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from decsp_mpi.cli.advice import better_command
 from decsp_mpi.cli.flags import add_flags, from_flags
-from decsp_mpi.cli.plugins import load_object
+from decsp_mpi.cli.plugins import add_record_flag, load_object, load_recorded
 from decsp_mpi.cli.problem_options import add_problem_options, build_problem
 from decsp_mpi.cli.show import print_summary
 from decsp_mpi.compression import names_built_in
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_options(parser)
     add_flags(parser, DataOptions)
     add_flags(parser, Settings)
+    add_record_flag(parser)
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON line")
     parser.add_argument("--quiet", action="store_true", help="no header and no progress")
 
@@ -66,6 +67,7 @@ def _solve(arguments: argparse.Namespace, started: float) -> int:
             name = arguments.method
             method = load_object("the method", name) if ":" in name else built_in_method(name)
             settings = from_flags(Settings, arguments, out=out, compressor=_compressor(arguments.compressor))
+            record = load_recorded(arguments.record)
             if settings.survive:  # before the data, too
                 ulfm.require(world.mpi)
         with _explaining_memory(world), Store(world, settings) as store:
@@ -75,7 +77,9 @@ def _solve(arguments: argparse.Namespace, started: float) -> int:
             if earlier and earlier.preprocessing and arguments.reader_version is None:
                 arguments.reader_version = Preprocessing.from_arrays(earlier.preprocessing).reader_version
             problem = build_problem(world, arguments, terminal.say, getattr(method, "can_adapt", False))
-            result = solve.run(world, problem, method, settings, store, earlier, terminal, started)
+            result = solve.run(
+                world, problem, method, settings, store, earlier, terminal, started, record=record
+            )
         if world.is_root:
             terminal.clear()
             print_summary(result, arguments.json)

@@ -56,6 +56,8 @@ def summary(result: Result) -> str:
         rows["accuracy"] = (
             f"{figures['accuracy']:.4f} in training (the majority class gives {figures['majority']:.4f})"
         )
+    if recorded := figures.get("recorded"):
+        rows["recorded"] = ", ".join(f"{name} {number(value, 4)}" for name, value in recorded.items())
     rows["residual"] = f"{number(figures['residual'], 2)}; disagreement {number(figures['disagreement'], 2)}"
     if figures.get("error") is not None:
         rows["error"] = f"about {number(figures['error'], 1)}, by the run's own estimate"
@@ -66,6 +68,8 @@ def summary(result: Result) -> str:
         rows["sent"] = (
             f"{size(payload + control)} in all: {size(payload)} of payload, {size(control)} of control"
         )
+        if watched := figures.get("watch_bytes"):
+            rows["sent"] += f", of which {size(watched)} for watching"
     if figures["bits_per_coordinate"] is not None:  # Survivors of a late loss may have sent nothing.
         assumed = figures["assumed_bits_per_coordinate"]
         rows["bits"] = (

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 from decsp_mpi.cli.flags import add_flags, from_flags
+from decsp_mpi.cli.plugins import add_record_flag
 from decsp_mpi.cli.problem_options import add_problem_options
 from decsp_mpi.data.options import DataOptions
 from decsp_mpi.errors import InputError
@@ -24,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FOLDER", help="for the report and the runs (default: study-DATA)")
     parser.add_argument("--quick", action="store_true", help="small budgets, which take minutes on 2 cores")
     parser.add_argument("--quiet", action="store_true", help="no progress")
+    parser.add_argument("--test-data", metavar="FILE", help="each run records test_accuracy and test_auc")
+    add_record_flag(parser)
     add_flags(parser, Plan)
     add_problem_options(parser)
     add_flags(parser, DataOptions)

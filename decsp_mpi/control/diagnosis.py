@@ -26,7 +26,7 @@ def converged(node: Node, z: np.ndarray, reading: Residuals, zero: bool, bent: b
     message = f"the residual is {reading.residual:.2g}, {limit}; {kind} error is about {reading.error:.1g}"
     if caveat := _saddle_caveat(node, z):
         message += f". But this saddle point is only local, since a distant y does better: {caveat}"
-    elif _met_negative_curvature(node, bent):
+    elif not node.is_nonconvex and _met_negative_curvature(node, bent):
         message += ". But the run met negative curvature on its way, so this answer may be only local"
     return Stop("converged", message + _quicker_method(node))
 
@@ -48,16 +48,27 @@ def cut_off() -> Stop:
 
 
 def out_of_rounds(
-    node: Node, z: np.ndarray, reading: Residuals, tol: float, failed_at: np.ndarray | None
+    node: Node, z: np.ndarray, reading: Residuals, tol: float, failed_at: np.ndarray | None, too_short: str
 ) -> Stop:
+    """`too_short` is what `pace.warning` has said."""
     message = f"ran its {node.exchange.rounds:,} rounds, to a residual of {reading.residual:.2g}"
     if not tol:
         return Stop("rounds", message)
     if reading.residual <= tol:
         message += f", but the error may still be {max(reading.error, reading.disagreement):.2g}"
-    cause = failed_gradient(node, z, failed_at) or saddle_fault(node, z) or scaling_advice(node)
-    advice = cause or "--resume with more --rounds continues it"
+    cause = failed_gradient(node, z, failed_at)
+    cause = cause or ("" if node.is_nonconvex else saddle_fault(node, z) or scaling_advice(node))
+    advice = cause or too_short or "--resume with more --rounds continues it"
     return Stop("rounds", f"{message} (--tol is {tol:g}); {advice}{_quicker_method(node)}")
+
+
+def with_caveat(node: Node, stop: Stop, bent: bool) -> Stop:
+    """`bent` tells of negative curvature on the way. A run that tests for convergence has its own words."""
+    is_untested = bent and not node.settings.tol
+    if stop.reason not in ("converged", "rounds", "callback") or not (node.is_nonconvex or is_untested):
+        return stop
+    caveat = "The problem is not convex-concave, so this is a local point, with no guarantee"
+    return stop._replace(message=f"{stop.message}. {caveat}")
 
 
 def _quicker_method(node: Node) -> str:
@@ -202,7 +213,7 @@ def likely_cause(node: Node, z: np.ndarray, failed_at: np.ndarray | None) -> str
     """`z` is the network average at the last good state."""
     settings, flags = node.settings, node.settings.set_by_hand
     too_large = f"{' or '.join(flags)} may be too large: try less, or leave it out" if flags else ""
-    if fault := saddle_fault(node, z):
+    if not (node.is_nonconvex and flags) and (fault := saddle_fault(node, z)):
         return fault
     if cause := "; or ".join(filter(None, [failed_gradient(node, z, failed_at), too_large])):
         return cause

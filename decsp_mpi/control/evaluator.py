@@ -261,7 +261,7 @@ class Evaluator(ControlPart):
         own = {
             "gradients": node.operator.samples,
             "bytes": node.exchange.bytes_sent,
-            "control_bytes": world.meter.steering_bytes,
+            **world.meter.byte_counts(),
             "consensus": away @ away,
             "compression_error": method.compression_error(),
             "distance": 0 if self.reference is None else norm(z - self.reference) ** 2,

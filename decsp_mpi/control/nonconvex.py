@@ -68,7 +68,7 @@ def _probe(node: Node, z: np.ndarray, batches: int) -> Probe:
 
 
 class CurvatureFollower(ControlPart):
-    """A network's curvature changes as it trains. A few batches measure it again, and three numbers travel."""
+    """The curvature changes as a network trains. A few batches measure it again, for three numbers."""
 
     name = "follower"
 

@@ -52,6 +52,7 @@ class Schedule:
         self._every = settings.monitor_every
         self._reading_bytes = 12 * (node.problem.size - node.blocks.private.size) + 200
         self._adaptive, self._dense = node.adaptive, settings.reference is not None
+        self.rows_are_asked = bool(self._every) or self._dense  # by the user
         self._summed = node.sums_along_tree
         self._is_predictable = node.adaptive and not self._every
         if node.adaptive or self._summed:
@@ -105,6 +106,18 @@ def forecast(progress: Progress, is_linear: bool) -> float:
     if not is_linear:
         return now * left**2  # The squared error falls as 1 / rounds.
     return now + (now - then) * math.log(left) / math.log(earlier / left)
+
+
+def rounds_a_digit(method: Method) -> float | None:
+    """In which the published steps should divide the error by ten. Other steps promise no pace."""
+    settings = method.node.settings
+    if not settings.needs_constants or settings.set_by_hand:
+        return None
+    try:
+        rounds = math.log(10) * method.time_scale()
+    except ZeroDivisionError:  # The step has underflowed.
+        return math.inf
+    return None if math.isnan(rounds) else rounds
 
 
 def _nominal_bytes(node: Node) -> int:

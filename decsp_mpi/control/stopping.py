@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from decsp_mpi.control import diagnosis, termination
+from decsp_mpi.control import diagnosis, pace, termination
 from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.error_estimate import Distance
 from decsp_mpi.control.nonconvex import bends_down
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
-from decsp_mpi.control.schedule import Progress, Schedule, forecast
+from decsp_mpi.control.schedule import Progress, Schedule, forecast, rounds_a_digit
 from decsp_mpi.control.statistics import Evaluating, Observation
 from decsp_mpi.control.termination import Criteria, ErrorEstimate, Reason, Record, Residuals
 from decsp_mpi.control.trace import Monitor
@@ -72,7 +73,9 @@ class Stopping(ControlPart):
 
     def act(self) -> Stop | None:
         node, memory, now = self._node, self.memory, self._node.exchange.rounds
-        stats = self._monitor.observation().stats
+        is_asked = self._schedule.rows_are_asked and 0 < memory.next_row <= now
+        with node.world.meter.watching() if is_asked else nullcontext():
+            stats = self._monitor.observation().stats
         node.world.meter.purpose = "monitor"
         if not memory.readings:
             memory.first_forces, memory.first_size = stats.forces + stats.residual, stats.size
@@ -91,14 +94,19 @@ class Stopping(ControlPart):
         return self._verdict(record._replace(forecast=self._forecast()))
 
     def conclude(self, stop: Stop) -> Stop:
+        stop = self._last_verdict(stop)
+        return diagnosis.with_caveat(self._node, stop, self._monitor.memory.saw_negative_curvature)
+
+    def _last_verdict(self, stop: Stop) -> Stop:
         if stop.reason == "stalled":
             return self._verdict(self._measure(is_final=True)) or stop
         if stop.reason != "rounds":
             return stop
         self._allow_for_zero()
         verdict, point = self._verdict(self._measure(is_final=True)), self._monitor.observation().sample.point
+        too_short = pace.warning(rounds_a_digit(self._method), self.tol, self._limit)
         return verdict or diagnosis.out_of_rounds(
-            self._node, point, self.reading, self.tol, self._evaluator.failed_at
+            self._node, point, self.reading, self.tol, self._evaluator.failed_at, too_short
         )
 
     def summary_figures(self) -> dict[str, float]:

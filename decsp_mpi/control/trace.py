@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from decsp_mpi.results.migration import with_hops
 from decsp_mpi.results.result import Result
 
 _BYTES = ("bytes", "control_bytes")
-COUNTS = ("round", "hops", "gradients", *_BYTES)
-COLUMNS = (*COUNTS, "seconds", "residual", "consensus", "compression_error", "distance")
+COUNTS = ("round", "hops", "gradients", *_BYTES, "watch_bytes", "watch_hops")
+COLUMNS = (*COUNTS, "seconds", "watch_seconds", "residual", "consensus", "compression_error", "distance")
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Monitor(ControlPart):
 
     def __init__(self, node: Node, evaluator: Evaluating, seconds: Callable[[], float]) -> None:
         self._node, self._evaluator, self._seconds, self.memory = node, evaluator, seconds, _Readings()
-        self._rows: list[list[float]] = []
+        self._rows: list[dict[str, float]] = []
         self._latest: Observation | None = None
 
     @property
@@ -48,12 +49,12 @@ class Monitor(ControlPart):
     @property
     def total_bytes(self) -> int:
         """Payload and control bytes over all nodes, at the last row. Only the root knows them."""
-        return int(sum(self._rows[-1][COLUMNS.index(name)] for name in _BYTES)) if self._rows else 0
+        return int(sum(self._rows[-1][name] for name in _BYTES)) if self._rows else 0
 
     @property
     def last_row(self) -> dict[str, float]:
         """Only the root has it."""
-        return dict(zip(COLUMNS, self._rows[-1], strict=True))
+        return self._rows[-1]
 
     def observation(self, purpose: str = "monitor") -> Observation:
         """Of the present state. It is taken once a round at most."""
@@ -86,14 +87,16 @@ class Monitor(ControlPart):
         """Only the root needs the figures."""
         exchange, now = self._node.exchange, self._node.exchange.rounds
         if self._node.world.is_root and self.memory.row_round != now:
-            row = sums | {
-                "round": now,
-                "hops": exchange.hops,
-                "seconds": self._seconds(),
-                "residual": residual,
-            }
-            self._rows.append([row[name] for name in COLUMNS])
+            row = self._node.world.meter.watched | sums
+            row |= {"round": now, "hops": exchange.hops, "seconds": self._seconds(), "residual": residual}
+            self._rows.append({name: row[name] for name in COLUMNS})
         self.memory.row_round = now
+
+    def add_figures(self, by_round: dict[int, dict[str, float]]) -> None:
+        """To the rows of those rounds, which are among the last."""
+        first = min(by_round, default=math.inf)
+        for row in takewhile(lambda row: row["round"] >= first, reversed(self._rows)):
+            row |= by_round.get(int(row["round"]), {})
 
     def conclude(self, stop: Stop) -> Stop:
         self.add_row("saving" if stop.reason == "running" else "monitor")
@@ -102,8 +105,13 @@ class Monitor(ControlPart):
     def summary_figures(self) -> dict[str, float]:
         return dict(zip(Residuals._fields[1:], self.reading[1:], strict=True))
 
-    def trace(self) -> dict[str, np.ndarray]:
-        columns = dict(zip(COLUMNS, np.reshape(self._rows, (-1, len(COLUMNS))).T.copy(), strict=True))
+    def trace(self, last_figures: dict[str, float]) -> dict[str, np.ndarray]:
+        """A figure is NaN in a row that lacks it."""
+        rows = [*self._rows[:-1], self._rows[-1] | last_figures]
+        names = dict.fromkeys(name for row in rows for name in row)
+        columns = {name: np.array([row.get(name, math.nan) for row in rows], np.float64) for name in names}
+        if np.isnan(columns["objective"]).all():
+            del columns["objective"]
         if self._evaluator.reference is None:
             del columns["distance"]
         return columns | {name: columns[name].astype(np.int64) for name in COUNTS}
@@ -123,5 +131,9 @@ class Monitor(ControlPart):
         self.memory.saw_negative_curvature = last.memory.saw_negative_curvature
 
     def continue_from(self, earlier: Result) -> None:
-        trace, missing = with_hops(earlier.trace), np.zeros(earlier.trace["round"].size)
-        self._rows = np.transpose([trace.get(name, missing) for name in COLUMNS]).tolist()
+        self._rows = [dict.fromkeys(COLUMNS, 0.0) | row for row in rows_of(earlier.trace)]
+
+
+def rows_of(trace: dict[str, np.ndarray]) -> list[dict[str, float]]:
+    columns = {name: column.tolist() for name, column in with_hops(trace).items()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

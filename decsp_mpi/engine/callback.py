@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi.control.part import Stop
-from decsp_mpi.errors import InputError
+from decsp_mpi.errors import InputError, described
 from decsp_mpi.network.messages.collectives import World
 from decsp_mpi.problems.base import Problem
 
@@ -66,8 +65,8 @@ class Callback:
                 Reading(x=x, y=y, residual=row["residual"], seconds=row["seconds"], **counts)
             )
         except Exception as error:
-            said = "".join(traceback.format_exception_only(error)).strip()
-            self._error, self._failure = error, f"at round {counts['round']:,} the callback raised {said}"
+            self._error = error
+            self._failure = f"at round {counts['round']:,} the callback raised {described(error)}"
             return True
         # Not any true value: `lambda reading: log.write(...)` returns a count.
         return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from decsp_mpi.control.pace import pace_in_words
 from decsp_mpi.engine.wording import number, table
 
 
@@ -19,6 +20,8 @@ def header(config: dict[str, Any]) -> str:
     rows["graph"] = graph["name"] + (f", spectral gap {graph['l2']:.3g}" if nodes > 1 else "")
     rows["messages"] = setup["codec"]["label"]
     rows |= _step_rows(config)
+    if setup.get("rounds_a_digit"):
+        rows["pace"] = pace_in_words(float(setup["rounds_a_digit"]), config["tol"])
     rows["stop"] = (
         f"at a residual of {config['tol']:g}, or " if config["tol"] else ""
     ) + f"after {config['rounds']:,} rounds"
@@ -44,7 +47,7 @@ def _step_rows(config: dict[str, Any]) -> dict[str, str]:
         if stage_rounds := rest.pop("stage_rounds", None):
             steps.append(f"s shrinks in stages, first after {stage_rounds:,} rounds")
     additions = _additions(rest.pop("local_steps", 1), metrics, taus, rest.pop("optimistic", False))
-    rule = setup.get("rule", config["steps"])
+    rule = "by hand" if config["step"] is not None else setup.get("rule", config["steps"])
     rows["steps"] = f"{rule}: {', '.join(filter(None, [*steps, _listed(rest)]))}"
     return rows | ({"additions": ", ".join(additions)} if additions else {})
 

@@ -9,20 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from decsp_mpi.control import pace
 from decsp_mpi.control.part import HAND_OVER, Stop
 from decsp_mpi.control.run_control import Control, Watcher
+from decsp_mpi.control.schedule import rounds_a_digit
 from decsp_mpi.control.trace import COLUMNS
 from decsp_mpi.engine.callback import Callback
 from decsp_mpi.engine.config_check import derived_config
 from decsp_mpi.engine.hand_over import hand_over_notice, successor
 from decsp_mpi.engine.interrupts import Clock, Signals
 from decsp_mpi.engine.observer import Observer, Progress
+from decsp_mpi.engine.recorder import Recorder
 from decsp_mpi.engine.recovery.history import History
 from decsp_mpi.engine.resume_check import prox_marks
 from decsp_mpi.engine.summary import assemble_result
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.interface import NO_PAUSE
-from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.base import NO_ROUND, Method
 from decsp_mpi.methods.node import State
 from decsp_mpi.network.faults.abort import abort_job
 from decsp_mpi.results import private
@@ -51,12 +54,13 @@ class Loop:
         config: dict[str, Any],
         identity: State,
         callback: Callback,
+        recorder: Recorder,
         watcher: Watcher | None,
     ) -> None:
         self.method, self._exchange, self._world = method, method.node.exchange, method.node.world
         self._settings, self._store, self._observer = method.node.settings, store, observer
         self._config, self._identity, self._callback = config, identity, callback
-        self._history, self._watcher = history, watcher
+        self._history, self._watcher, self._recorder = history, watcher, recorder
         self._announced = -1  # the round of the last row that the callback has seen
         self._seconds = _Stopwatch()
         self._control = self._new_control()
@@ -69,6 +73,10 @@ class Loop:
         if "setup" not in self._config:
             self._config["setup"] = derived_config(self.method)
         self._observer.started(self._config)
+        if too_short := pace.warning(
+            rounds_a_digit(self.method), self._config["tol"], self._config["rounds"]
+        ):
+            self._observer.warned(too_short)
         if exchange.rounds:
             self._observer.noticed(f"resuming {self._store.path} at round {self._rounds_in_all():,}")
         stop = self._announce_row(self._after_any_hand_over(stop))
@@ -91,6 +99,7 @@ class Loop:
         self.method.node.restore(state)
         self._control.monitor.continue_from(earlier)
         self._control.restore(state["control"])
+        self._recorder.restore(state.get("recorder", {"terms": []}))
         self._config["setup"] = earlier.config["setup"]
         self._config["start"] = earlier.config.get("start")
         self._seconds.earlier, self._announced = state["seconds"], self._control.monitor.memory.row_round
@@ -125,13 +134,19 @@ class Loop:
         if monitor.memory.row_round == self._announced:
             return stop
         self._announced, world.meter.purpose = monitor.memory.row_round, "monitor"
-        row = monitor.last_row if world.is_root else dict.fromkeys(COLUMNS, 0.0)
-        self._history.note_row(row)
-        if not self._callback.is_given:
-            return stop
-        point = self.method.z if self.method.sums_along_tree else monitor.observation().sample.point
-        wish = self._callback.call(self._history.overall(row), point)
-        return stop or wish
+        point, needs_objective = self.method.z, True
+        if not self.method.sums_along_tree:
+            # The objective takes a pass, which a reading of a sample was meant to save.
+            sample, stats, *_ = monitor.observation()
+            point, needs_objective = sample.point, bool(self._settings.monitor_every or not stats.is_sampled)
+        failure = self._recorder.note(monitor, point, needs_objective)
+        known = monitor.last_row if world.is_root else {}
+        self._history.note_row(
+            row := {name: known.get(name, 0.0) for name in (*COLUMNS, *self._recorder.names)}
+        )
+        with world.meter.watching():
+            wish = self._callback.call(self._history.overall(row), point)
+        return stop or failure or wish
 
     def _step_until(self, last_round: int, clock: Clock) -> None:
         meter, step, now = self._exchange.meter, self.method.step, time.monotonic
@@ -140,7 +155,7 @@ class Loop:
                 while (before := meter.rounds) < last_round and before < meter.pause_round:
                     step()
                     if meter.rounds == before:
-                        raise RuntimeError("a method's step must take at least one round: see Node.link")
+                        raise RuntimeError(NO_ROUND)
                     if Signals.caught or now() >= clock.alarm:
                         self._answer_alarm(clock)
                     if self.method.needs_control:
@@ -183,7 +198,8 @@ class Loop:
         return None
 
     def _finish(self, stop: Stop) -> Result:
-        state = self._state() if self._settings.out is not None else {}
+        is_small = self._settings.small_file and stop.reason not in ("signal", "time_limit")
+        state = self._state() if self._settings.out is not None and not is_small else {}
         stop = self._control.conclude(stop)
         self._announce_row(stop)
         (result, held), path = self._result(stop), None
@@ -192,11 +208,12 @@ class Loop:
             if failure:
                 place = f"in {path} on {socket.gethostname()}" if path else "not saved"
                 self._observer.warned(f"{failure}. The result is {place}")
-        self._callback.raise_failure()  # only now, so that the rounds are not lost
+        self._recorder.raise_failure()  # only now, so that the rounds are not lost
+        self._callback.raise_failure()
         return replace(for_every_rank(self._world, result, **held), path=path)
 
     def _result(self, stop: Stop) -> tuple[Any, dict[str, Any]]:
-        segment, held = assemble_result(self.method, self._control, stop, self._config)
+        segment, held = assemble_result(self.method, self._control, self._recorder, stop, self._config)
         return segment and self._history.whole_run(segment), held
 
     def _private_record(self, held: dict[str, Any]) -> private.Record | None:
@@ -214,5 +231,9 @@ class Loop:
         is_moved = self._config["start"] is not None or "hand_over" in self._config
         if is_moved or self.method.node.problem.has_private:  # The control refers to it.
             own["start"] = self.method.node.start
-        own |= {"method": self.method.state(), "control": self._control.state()}
+        own |= {
+            "method": self.method.state(),
+            "control": self._control.state(),
+            "recorder": self._recorder.state(),
+        }
         return self.method.node.state() | own

@@ -16,6 +16,7 @@ from decsp_mpi.kernels.interface import evaluate
 from decsp_mpi.methods.node import Node, State
 from decsp_mpi.options import declared, flag
 from decsp_mpi.problems.base import Problem
+from decsp_mpi.problems.built_in import BuiltInProblem
 from decsp_mpi.results.result import Result, plain
 from decsp_mpi.settings import MAY_CHANGE, Settings
 from decsp_mpi.variables import mapped
@@ -70,7 +71,8 @@ def identity(node: Node) -> dict[str, Any]:
 
 def fingerprint(problem: Problem) -> str | np.ndarray:
     """This node's rows as a checksum, or else a few numbers that depend on each batch and on the proxes."""
-    if problem.data is not None:
+    has_own_gradient = problem.scores is not None and not isinstance(problem, BuiltInProblem)
+    if problem.data is not None and not has_own_gradient:
         return problem.data.fingerprint()
     rng = np.random.default_rng(0)
     point = problem.variable_blocks().prox(rng.uniform(size=problem.size), (0.1, 0.1))

@@ -16,9 +16,11 @@ from decsp_mpi.engine.config_check import requested_config, require_agreement, r
 from decsp_mpi.engine.interrupts import Signals
 from decsp_mpi.engine.loop import Loop
 from decsp_mpi.engine.observer import Observer, QuietObserver
+from decsp_mpi.engine.recorder import Functions, Recorder
 from decsp_mpi.engine.recovery.history import History
 from decsp_mpi.engine.reference import find_reference
 from decsp_mpi.engine.setup import build_graph, build_node, is_adaptive, under_auto
+from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.requirements import method_class, settings_for
 from decsp_mpi.network.faults.watchdog import Watchdog
@@ -43,6 +45,7 @@ class Job:
     observer: Observer
     started: float  # the moment from which the time limit counts
     callback: Function | None
+    record: Functions
     watchdog: Watchdog
     history: History
     watcher: Watcher | None
@@ -56,9 +59,7 @@ class Job:
 def run_once(job: Job) -> Result:
     world, problem, store, earlier, history = job.world, job.problem, job.store, job.earlier, job.history
     observer, is_first = job.speaker, not history.losses.ranks
-    world.meter.bytes_sent.clear()
-    world.meter.hops = 0
-    world.meter.purpose = "setup"
+    world.meter.clear()
     with world.sharing_errors():
         method = method_class("cdpsvrg" if job.method is None else job.method)
         asked = settings_for(method, problem, job.settings)
@@ -72,6 +73,7 @@ def run_once(job: Job) -> Result:
             resume_check.require_same_private(earlier, problem, world.rank)
     require_agreement(world, config, observer.warned)
     problem.adopt_constants(world.share)
+    recorder = Recorder(world, problem, _recorded_functions(job))
     if is_first:
         store.require_space(int(world.mean(problem.size)) if problem.has_private else problem.size)
 
@@ -99,7 +101,7 @@ def run_once(job: Job) -> Result:
             return earlier
 
         callback = Callback(world, problem, job.callback)
-        loop = Loop(method(node), history, store, observer, config, identity, callback, job.watcher)
+        loop = Loop(method(node), history, store, observer, config, identity, callback, recorder, job.watcher)
         if earlier and state:
             loop.restore(state, history.last_segment_of(earlier))
         history.begin_segment(loop.method, earlier)
@@ -108,10 +110,23 @@ def run_once(job: Job) -> Result:
         return loop.run(job.started)
 
 
+def _recorded_functions(job: Job) -> Functions:
+    """The root alone reads and scores the test rows."""
+    if (path := job.settings.test_data) is None:
+        return job.record
+    from decsp_mpi.results.held_out import held_out_figures  # It imports the readers of data.
+
+    with job.world.sharing_errors():
+        tests = held_out_figures(job.problem, path, job.speaker.noticed) if job.world.is_root else {}
+        for name in tests.keys() & job.record.keys():
+            raise InputError(f"record has the name {name!r}, which --test-data uses. Choose another")
+    return {**job.record, **tests}
+
+
 def _solve_aside(job: Job, settings: Settings) -> Result:
     own = World(job.world.comm)
     with Signals.held_back(), job.world.group.owning(own.group), Store(own, settings) as store:
-        quiet: dict[str, Any] = {"observer": QuietObserver(), "callback": None, "watcher": None}
+        quiet: dict[str, Any] = {"observer": QuietObserver(), "callback": None, "record": {}, "watcher": None}
         fresh: dict[str, Any] = {"world": own, "store": store, "history": History(own)}
         started = time.monotonic()
         return run_once(replace(job, method=None, settings=settings, started=started, **quiet, **fresh))

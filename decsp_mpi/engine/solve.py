@@ -12,6 +12,7 @@ from decsp_mpi.control.run_control import Watcher
 from decsp_mpi.engine.callback import Function
 from decsp_mpi.engine.interrupts import Signals
 from decsp_mpi.engine.observer import Observer, Terminal
+from decsp_mpi.engine.recorder import Functions, require_functions
 from decsp_mpi.engine.recovery.history import History
 from decsp_mpi.engine.run import Job, run_once
 from decsp_mpi.engine.wording import named
@@ -38,6 +39,7 @@ def solve(
     comm: Intracomm | None = None,
     *,
     callback: Function | None = None,
+    record: Functions | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Result:
@@ -50,6 +52,7 @@ def solve(
 
     Without a `method`, the run starts as C-DPSVRG, and hands over to `tree-qn` wherever that pays.
     `callback(reading)` is called on rank 0 at each row of the trace, and stops the run if it returns True.
+    `record` has functions f(x, y) by name. The trace keeps the mean of each over the ranks that give it.
     `progress` prints the command line's header and progress to stderr.
     """
     if options.keys() - _OPTIONS.parameters.keys():
@@ -69,8 +72,11 @@ def solve(
                         raise refusal
                     if not (callback is None or callable(callback)):
                         raise InputError(f"the callback must be a function, not a {type(callback).__name__}")
+                    require_functions(record := {} if record is None else record)
                 earlier = store.claim()
-            result = run(world, problem, method, settings, store, earlier, observer, started, callback)
+            result = run(
+                world, problem, method, settings, store, earlier, observer, started, callback, record
+            )
         abort.take_status_as_deliberate()
         if world.is_root and result.stop_reason in ("stalled", "diverged"):
             observer.warned(f"{result.summary['finished_by']} {result.stop_reason}: {result.message}")
@@ -92,6 +98,7 @@ def run(
     observer: Observer,
     started: float,
     callback: Function | None = None,
+    record: Functions | None = None,
     watcher: Watcher | None = None,
 ) -> Result:
     """`earlier` is the run to resume, as the `store` found it."""
@@ -114,6 +121,7 @@ def run(
             observer,
             started,
             callback,
+            record or {},
             watchdog,
             History(world),
             watcher,

@@ -10,17 +10,16 @@ from decsp_mpi.control.part import Stop
 from decsp_mpi.control.run_control import Control
 from decsp_mpi.control.trace import Monitor
 from decsp_mpi.engine.config_check import require_proxes_agree_at
+from decsp_mpi.engine.recorder import Recorder
 from decsp_mpi.methods.base import Method
-from decsp_mpi.methods.node import Node
 from decsp_mpi.network.messages.control_meter import STEERING
 from decsp_mpi.results.result import Result, plain
-from decsp_mpi.variables import Blocks
 
 _PURPOSES = (*STEERING, "reference", "saving")
 
 
 def assemble_result(
-    method: Method, control: Control, stop: Stop, config: dict[str, Any]
+    method: Method, control: Control, recorder: Recorder, stop: Stop, config: dict[str, Any]
 ) -> tuple[Result | None, dict[str, Any]]:
     """The result on the root, and those of its fields that every rank holds.
 
@@ -29,12 +28,14 @@ def assemble_result(
     node, exchange, world, monitor = method.node, method.node.exchange, method.node.world, control.monitor
     world.meter.purpose = "saving"
     own_control = {f"{purpose}_bytes": world.meter.bytes_sent[purpose] for purpose in _PURPOSES}
+    own_control["watch_bytes"] = int(world.meter.watched["watch_bytes"])
     own_control["gradients"] = control.evaluator.samples + node.probe_samples
     nodes = list(world.collect((node.graph.peers, exchange.traffic(), own_control)))
     points, average = _points_and_average(method, monitor)
     require_proxes_agree_at(world, node.problem, average)
+    figures = recorder.conclude(monitor, average)
     with np.errstate(all="ignore"):
-        quality = _objective(node, average) | node.problem.summary_figures(average, world.mean)
+        quality = node.problem.summary_figures(average, world.mean)
     (x, y), data = node.problem.unflatten(average), node.problem.data
     preprocessing = data.preprocessing.to_arrays() if data else {}
     held = {"x": x, "y": y, "preprocessing": preprocessing, "reference": control.evaluator.reference}
@@ -51,7 +52,7 @@ def assemble_result(
         "messages": messages,
     }
     spent = {name: np.array([one[name] for one in controls]) for name in own_control}
-    trace, hand_over = monitor.trace(), config.get("hand_over", {})
+    trace, hand_over = monitor.trace(figures), config.get("hand_over", {})
     payload, coordinates = int(sizes.sum()), int(coordinates.sum())
     steering = sum(spent[f"{purpose}_bytes"].sum() for purpose in STEERING)
     summary: dict[str, Any] = {
@@ -64,14 +65,18 @@ def assemble_result(
         **{name: trace[name][-1] for name in ("hops", "seconds", "gradients", "distance") if name in trace},
         "total_gradients": trace["gradients"][-1] + spent["gradients"].sum(),
         "retreats": 0,
+        "restarts": 0,
         **{name: hand_over[name] for name in ("retreats", "restarts") if name in hand_over},
         **control.summary_figures(),
+        "objective": figures.pop("objective"),
+        "recorded": figures,
         **quality,
         "bytes": payload,
         "bits_per_coordinate": 8 * payload / coordinates if coordinates else None,
         "assumed_bits_per_coordinate": node.codec.assumed_bits,
         "saving_over_float64": 8 * coordinates / (payload + steering) if payload else None,
         "control_bytes": steering,
+        "watch_bytes": spent["watch_bytes"].sum(),
         "total_bytes": payload + steering,
         "steps": method.describe(),
     }
@@ -113,19 +118,3 @@ def _average(points: list[np.ndarray]) -> np.ndarray:
         while len(sums) > 1:
             sums = [sums[i] + sums[i + 1] if i + 1 < len(sums) else sums[i] for i in range(0, len(sums), 2)]
     return sums[0] / len(points)
-
-
-def _objective(node: Node, z: np.ndarray) -> dict[str, float]:
-    """Psi, with those non-smooth terms that know their value."""
-    problem, world = node.problem, node.world
-    known = problem.objective is not None and np.isfinite(z).all()
-    blocks = problem.variable_blocks()
-    own = problem.objective_at(z) if known else np.nan
-    mean = float(world.mean(_with_penalties(own, blocks.private, z[blocks.ownership.private])))
-    return {"objective": _with_penalties(mean, blocks.shared, z[blocks.ownership.shared])}
-
-
-def _with_penalties(value: float, blocks: Blocks, z: np.ndarray) -> float:
-    for block in blocks.nonempty:
-        value += block.sign * (block.prox.value(z[block.span]) or 0.0)
-    return value

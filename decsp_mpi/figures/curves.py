@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from decsp_mpi.figures.files import csv_text
-from decsp_mpi.results.migration import with_hops
-from decsp_mpi.results.plotting import USUAL_X, X_COLUMNS, total_bytes
+from decsp_mpi.results.plotting import ERRORS, USUAL_X, X_TITLES, costs, is_logarithmic
 
 Trace = Mapping[str, np.ndarray]
 
@@ -30,20 +29,20 @@ class Curve:
 def curve_of(label: str, method: str, traces: Sequence[Trace], y: str) -> Curve:
     """It follows the longest run's rows, for as long as more than half of the runs go on."""
     usable = [_finite_rows(trace, y) for trace in traces]
-    ends = np.array([trace["round"].max(initial=-1) for trace in usable])
-    rounds = usable[int(ends.argmax())]["round"]
+    ends = np.array([trace["rounds"].max(initial=-1) for trace in usable])
+    rounds = usable[int(ends.argmax())]["rounds"]
     end = np.sort(ends)[(len(ends) - 1) // 2]
     rounds = np.append(rounds[rounds < end], [end] if end >= 0 else [])
 
     def stacked(column: str) -> np.ndarray:
-        return np.array([_at(rounds, trace["round"], trace[column], column == y) for trace in usable])
+        geometric = column == y and is_logarithmic(y, np.concatenate([trace[y] for trace in usable]))
+        return np.array([_at(rounds, trace["rounds"], trace[column], geometric) for trace in usable])
 
     values = stacked(y)
-    x = {name: _median(stacked(column)) for name, column in X_COLUMNS.items()}
     return Curve(
         label=label,
         method=method,
-        x=x | {"bits": 8 * x["bits"]},
+        x={name: _median(stacked(name)) for name in X_TITLES},
         median=_median(values),
         low=np.fmin.reduce(values),
         high=np.fmax.reduce(values),
@@ -63,12 +62,11 @@ def curves_csv(curves: Sequence[Curve], y: str) -> str:
 
 
 def _finite_rows(trace: Trace, y: str) -> Trace:
-    """Those before a run overflowed. A study also has rows with a distance and no reading."""
+    """Those before a run overflowed. A row may lack a figure, and in a study its whole reading."""
     is_finite = np.isfinite(trace[y])
-    is_unread = np.isnan(trace[y]) & np.isfinite(trace.get("distance", np.nan))
+    is_unread = np.isnan(trace[y]) & (np.isfinite(trace.get("distance", np.nan)) | (y not in ERRORS))
     kept = is_finite & np.logical_and.accumulate(is_finite | is_unread)
-    columns = {**with_hops(trace), "bytes": total_bytes(trace)}
-    return {name: np.asarray(columns[name], dtype=float)[kept] for name in (*X_COLUMNS.values(), y)}
+    return {name: np.asarray(one, dtype=float)[kept] for name, one in (costs(trace) | {y: trace[y]}).items()}
 
 
 def _at(wanted: np.ndarray, rounds: np.ndarray, values: np.ndarray, geometric: bool) -> np.ndarray:

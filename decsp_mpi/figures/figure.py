@@ -14,7 +14,7 @@ import numpy as np
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.curves import Curve
 from decsp_mpi.methods import METHODS
-from decsp_mpi.results.plotting import MISSING, X_TITLES, Y_TITLES
+from decsp_mpi.results.plotting import MISSING, X_TITLES, Y_TITLES, is_logarithmic
 from decsp_mpi.results.text import printable
 
 FORMATS = ("png", "svg", "pdf")
@@ -86,11 +86,11 @@ def draw(
         figure.set_layout_engine("constrained", rect=(*body[:3], 1 - body[1]))
         panels = figure.subplots(*shape, sharey=True, squeeze=False)
         for panel, name in zip(panels.flat, x, strict=False):
-            lines = _draw_panel(panel, curves, name, log_x, target)
+            lines = _draw_panel(panel, curves, name, y, log_x, target)
         for spare in panels.flat[len(x) :]:
             spare.remove()
         for panel in panels[:, 0]:
-            panel.set_ylabel(Y_TITLES[y])
+            panel.set_ylabel(printable(Y_TITLES.get(y, y)), parse_math=False)
         legend = figure.legend(lines, ["."] * len(lines), loc="lower center", ncols=columns, frameon=False)
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)  # Set late, or a leading underscore would hide it.
@@ -101,14 +101,17 @@ def draw(
     return image.getvalue()
 
 
-def _draw_panel(panel: Any, curves: Sequence[Curve], x: str, log_x: bool, target: float | None) -> list[Any]:
+def _draw_panel(
+    panel: Any, curves: Sequence[Curve], x: str, y: str, log_x: bool, target: float | None
+) -> list[Any]:
     methods = [curve.method for curve in curves]
     by_method = len(set(methods)) == len(methods) and set(methods) <= set(METHODS)
-    lines = []
+    values = np.concatenate([curve.median for curve in curves])
+    log_y, lines = is_logarithmic(y, values), []
     for position, curve in enumerate(curves):
         style = list(METHODS).index(curve.method) if by_method else position
         colour = _COLOURS[style % len(_COLOURS)]
-        shown = (curve.median > 0) & ((curve.x[x] > 0) | (not log_x))
+        shown = ((curve.median > 0) | (not log_y)) & ((curve.x[x] > 0) | (not log_x))
         along = curve.x[x][shown]
         lines += panel.plot(
             along,
@@ -122,12 +125,11 @@ def _draw_panel(panel: Any, curves: Sequence[Curve], x: str, log_x: bool, target
             zorder=3 - position / 100,
         )
         panel.fill_between(along, curve.low[shown], curve.high[shown], color=colour, alpha=0.18, linewidth=0)
-    panel.set(xlabel=X_TITLES[x], xscale="log" if log_x else "linear", yscale="log")
+    panel.set(xlabel=X_TITLES[x], xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
     panel.grid(alpha=0.25, linewidth=0.5)
     if not log_x:
         panel.ticklabel_format(axis="x", scilimits=(-3, 4))
         panel.set_xlabel(X_TITLES[x], labelpad=9)  # below the axis's power of ten
-    values = np.concatenate([curve.median for curve in curves])
     if target and values.size and values.min() < 1e4 * target < values.max():
         panel.axhline(target, color="0.4", linewidth=0.6, linestyle=(0, (1, 2)))
         first = max(curve.median[0] for curve in curves if curve.median.size)

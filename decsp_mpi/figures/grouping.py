@@ -12,6 +12,7 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.figures.curves import Curve, curve_of
 from decsp_mpi.methods import title
 from decsp_mpi.options import declared
+from decsp_mpi.results.plotting import figure_names
 from decsp_mpi.results.result import Result
 from decsp_mpi.settings import MAY_CHANGE, Settings
 
@@ -71,7 +72,8 @@ def _settings(result: Result) -> dict[str, Any]:
     }  # Both may have a beta.
     if data := config.get("data"):
         settings |= {"data": Path(data["source"]).name, "rows": data["rows"], "features": data["features"]}
-    return settings | {name: value for name, value in config.items() if name not in _IGNORED}
+    settings |= {name: value for name, value in config.items() if name not in _IGNORED}
+    return settings | {"steps": "by hand"} if config.get("step") is not None else settings
 
 
 def _labels(results: Sequence[Result]) -> list[str]:
@@ -81,9 +83,12 @@ def _labels(results: Sequence[Result]) -> list[str]:
         for other in results:
             theirs = _settings(other)
             names = own if other.method == result.method else [*_SHARED, *result.config["problem"]]
+            names = [name for name in names if (name, other.method) != ("steps", "tree-qn")]
             differing |= {name for name in names if own.get(name) != theirs.get(name)}
         if "data" in differing:
             differing -= {"rows", "features"}
+        if ("step" in differing and own["step"] is not None) or result.method == "tree-qn":
+            differing -= {"steps"}  # The step says more, and a line search has no rule.
         shown = [_phrase(name, value) for name, value in own.items() if name in differing]
         labels.append(", ".join([_solvers(result), *filter(None, shown)]))
     return [
@@ -105,6 +110,14 @@ def _require_column(result: Result, y: str) -> None:
             f"{result.path} has no distance, since its run had no --reference. Use --y residual, or run it "
             "again with --reference solve"
         )
-    columns = [np.asarray(result.trace.get(name)) for name in ("round", "gradients", "bytes", "seconds", y)]
+    if y not in (known := figure_names(result.trace)):
+        raise InputError(
+            f"{result.path} has no figure {y!r}, only {', '.join(known)}. A run adds others with "
+            "--test-data, --record, or its problem's `objective`"
+        )
+    columns = [
+        np.asarray(result.trace.get(name))
+        for name in ("round", "gradients", "bytes", "seconds", *result.trace)
+    ]
     if not all(column.dtype.kind in "fiu" and column.shape == (columns[0].size,) for column in columns):
         raise InputError(f"the trace of {result.path} is damaged. Use another copy of it")

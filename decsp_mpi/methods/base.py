@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar
+import math
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from decsp_mpi.methods.node import Node, State
 if TYPE_CHECKING:
     from decsp_mpi.methods.gossip.control_interface import Adaptable, Steerable
     from decsp_mpi.methods.tree_qn.control_interface import Summing
+
+NO_ROUND = "a method's step must take at least one round: see Node.link"
 
 
 class Method:
@@ -27,6 +30,7 @@ class Method:
     default_tol: ClassVar[float] = 1e-10
     default_parameters: ClassVar[Mapping[str, float | None]] = {}  # what `--set NAME=VALUE` may change
     tunables: ClassVar[tuple[str, ...]] = ("step",)  # which of step, gamma, alpha, ref_prob, ... it obeys
+    search_space: ClassVar[Iterable[str] | Mapping[str, Any] | None] = None  # what a study varies
     takes_streams: ClassVar[bool] = False
     takes_penalties: ClassVar[bool] = True  # False where the prox must be a projection
     takes_private: ClassVar[bool] = False  # whether it keeps private variables out of its messages
@@ -53,6 +57,10 @@ class Method:
     def compression_error(self) -> float:
         """The squared error that compression made in this node's last message."""
         return 0.0
+
+    def time_scale(self) -> float:
+        """The rounds that shrink the error by a factor of e, or NaN. Not part of the public interface."""
+        return math.nan
 
     def follow_curvature(self) -> None:
         """Under the rule `nonconvex`, the node's has changed. Not part of the public interface."""

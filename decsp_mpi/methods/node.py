@@ -14,11 +14,11 @@ from decsp_mpi.compression import CodecFacts, make_codec
 from decsp_mpi.curvature.batches import BatchSample
 from decsp_mpi.curvature.estimates import Probe
 from decsp_mpi.curvature.metric import Metrics, no_metrics
-from decsp_mpi.kernels.interface import BatchOperator, evaluate
+from decsp_mpi.kernels.interface import BatchOperator, Codec, evaluate
 from decsp_mpi.methods.sharing import Sharing
 from decsp_mpi.network.graphs.named import Graph
 from decsp_mpi.network.messages.collectives import World
-from decsp_mpi.network.messages.exchange import EdgeLink, Exchange, Link, PartialLink
+from decsp_mpi.network.messages.exchange import AnyLink, EdgeLink, Exchange, Link, PartialLink
 from decsp_mpi.options import Pair, as_pair
 from decsp_mpi.problems.base import STREAM_SAMPLES, Problem
 from decsp_mpi.problems.constants import Constants, Curvature
@@ -138,26 +138,45 @@ class Node:
         """F_il(z) for that batch, or else the node's whole F_i(z). Its samples are counted."""
         return evaluate(self.operator, np.ascontiguousarray(z, dtype=np.float64), batch)
 
-    def prox(self, z: np.ndarray, step: float | Pair = 1.0) -> np.ndarray:
-        """The prox of `step` times the non-smooth terms, constraints included, as a new vector."""
-        return self.blocks.prox(z, as_pair(step))
+    def prox(self, z: np.ndarray, step: float | Pair | np.ndarray = 1.0) -> np.ndarray:
+        """The prox of `step` times the non-smooth terms, constraints included, as a new vector.
 
-    def link(self, vectors: int = 1, *, exact: bool = False) -> Link:
-        """A metered channel for that many z-sized vectors, joined into one. Open it once, in `__init__`.
+        `step` is a number, a pair for x and y, or what `step_sizes` gives.
+        """
+        return self.blocks.prox(
+            z, as_pair((step.flat[0], step.flat[-1]) if isinstance(step, np.ndarray) else step)
+        )
 
-        It compresses as the run's settings say, or sends float64 if `exact`. Private entries do not travel.
+    def step_sizes(self, default: float | Pair) -> np.ndarray:
+        """For each entry of z: that of `--step`, which may differ in x and in y, or else the `default`."""
+        return self.problem.by_coordinate(as_pair(self.settings.step or default))
+
+    def link(self, vectors: int = 1, *, exact: bool = False) -> AnyLink:
+        """A metered channel for arrays of any length. Open it once, in `__init__`.
+
+        It compresses as the run's settings say, or sends float64 if `exact`. In z, x and y are compressed
+        apart, and in that many `vectors` of its size, the first and the rest.
         """
         size = self.problem.size
-        parts = self.blocks.message_parts if vectors == 1 else (size, size * (vectors - 1))
-        options = {"bits": "none"} if exact else codec_options(self.settings)
-        codec, ownership = make_codec(parts, self.codec_rng, **options), self.blocks.ownership
+        joined = (
+            Link(self.exchange, self._codec((size, size * (vectors - 1)), exact)) if vectors > 1 else None
+        )
+        first = joined or self.link_for_z(exact=exact)
+        return AnyLink(self.exchange, first, lambda length: self._codec((length, 0), exact))
+
+    def link_for_z(self, *, exact: bool = False) -> Link:
+        """For that length alone, which saves a round's time. Private entries do not travel."""
+        codec, ownership = self._codec(self.blocks.message_parts, exact), self.blocks.ownership
         if ownership.mask is None:
             return Link(self.exchange, codec)
-        return PartialLink(self.exchange, codec, ownership.shared, size)
+        return PartialLink(self.exchange, codec, ownership.shared, self.problem.size)
+
+    def _codec(self, parts: tuple[int, int], exact: bool = False) -> Codec:
+        options = {"bits": "none"} if exact else codec_options(self.settings)
+        return make_codec(parts, self.codec_rng, **options)
 
     def edge_link(self) -> EdgeLink:
-        codec = make_codec(self.blocks.message_parts, self.codec_rng, **codec_options(self.settings))
-        return EdgeLink(self.exchange, codec)
+        return EdgeLink(self.exchange, self._codec(self.blocks.message_parts))
 
     def state(self) -> State:
         """What the set-up measured, which another CPU might round differently, and what the rounds change."""
@@ -170,6 +189,7 @@ class Node:
             "gradients": [self.operator.samples, self.probe_samples, self.operator.failed_at],
             "control_bytes": dict(self.world.meter.bytes_sent),
             "hops": [self.exchange.extra_hops, self.world.meter.hops],
+            "watched": dict(self.world.meter.watched),
         }
 
     def restore(self, state: State) -> None:
@@ -180,6 +200,7 @@ class Node:
         self.operator.samples, self.probe_samples, self.operator.failed_at = state["gradients"]
         self.world.meter.bytes_sent = Counter(state["control_bytes"])
         self.exchange.extra_hops, self.world.meter.hops = state["hops"]
+        self.world.meter.watched |= state.get("watched", {})
 
 
 def random_stream(settings: Settings, purpose: str, rank: int = -1) -> np.random.Generator:

@@ -66,11 +66,14 @@ class Problem:
         private_x, private_y: True, or a list of a dict's keys. Those variables belong to this rank, and no
             round sends them. Their shapes, start and prox are this rank's own, and their penalty is part of
             f_i. All ranks name the same ones, and a rank that has none gives them the size 0.
+        data, scores: for `test_data`. `data` is this rank's `Shard`, whose preprocessing the test rows get.
+            `scores(x, features)` returns a number for each of some such rows, above 0 for the class +1.
 
     The attributes `dim_x`, `prox_x`, `x0` and their twins for y are those of the flat vectors.
     """
 
     data: Shard | None = None
+    scores: Callable[[Variable, Any], Any] | None = None
     nodes: int | None = None  # the number of ranks that it was made for, where that matters
     solution: np.ndarray | None = None  # z*, where it is known
     knows_hessians = False  # whether `hessians_at` has formulas
@@ -94,6 +97,8 @@ class Problem:
         name: str = "custom",
         private_x: bool | Sequence[str] = False,
         private_y: bool | Sequence[str] = False,
+        data: Shard | None = None,
+        scores: Callable[[Variable, Any], Any] | None = None,
     ) -> None:
         self._shapes = of_x, of_y = Shape(dim_x, "dim_x"), Shape(dim_y, "dim_y")
         self._private = _private("private_x", private_x, of_x), _private("private_y", private_y, of_y)
@@ -111,6 +116,8 @@ class Problem:
         self.prox_x: Prox | None = flat_operator(prox_x, of_x, "prox_x")
         self.prox_y: Prox | None = flat_operator(prox_y, of_y, "prox_y")
         self.constants, self.name = constants, name
+        if data is not None or scores is not None:  # A subclass may have set its own by now.
+            self.data, self.scores = _scoring(data, scores)
         self.x0 = None if x0 is None else _point("x0", x0, of_x)
         self.y0 = None if y0 is None else _point("y0", y0, of_y)
         self.batch_sizes = _vector("batch_size", batch_size, batches).astype(np.int64)
@@ -338,6 +345,12 @@ def _with_empty_y(gradient: Callable[..., Any], x: Variable, y: Variable, batch:
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}, but it must be a whole number, {least} or more")
+
+
+def _scoring(data: Any, scores: Any) -> tuple[Shard, Any]:
+    if not (hasattr(data, "preprocessing") and callable(scores)):
+        raise InputError("give both `data`, from load_data or local_data, and a function scores(x, features)")
+    return data, scores
 
 
 def _private(name: str, given: Any, shape: Shape) -> Private:

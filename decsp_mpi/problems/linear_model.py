@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from decsp_mpi import kernels
-from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, row_slice, squared_row_norms
+from decsp_mpi.data.matrix import Csr, Matrix, row_blocks, row_slice, squared_row_norms, times
 from decsp_mpi.data.shard import Shard
 from decsp_mpi.errors import InputError
 from decsp_mpi.kernels.interface import BatchedRows, BatchOperator
@@ -63,6 +63,11 @@ class LinearModel(BuiltInProblem):
             batch_size=np.diff(self._starts).tolist(),
             name=name,
         )
+
+    def scores(self, x: np.ndarray, features: Matrix) -> np.ndarray:  # type: ignore[override]
+        rule = self.linear_rule(x, self._parameters)
+        assert rule is not None
+        return times(features, rule.weights) - rule.threshold
 
     def _objective(self, x: np.ndarray, y: np.ndarray) -> float:
         raise NotImplementedError

@@ -20,7 +20,7 @@ from decsp_mpi.results.delivery import dealt, for_every_rank, own_answer
 from decsp_mpi.results.migration import upgraded
 from decsp_mpi.results.output import Output, spare_folders
 from decsp_mpi.results.private import Record, private_keys, write_record
-from decsp_mpi.results.result import Result, load_result, read_dataset, write_result
+from decsp_mpi.results.result import Result, load_result, open_result, read_dataset, write_result
 from decsp_mpi.settings import Settings
 
 _BYTES_FOR_METADATA = 20_000  # a node
@@ -55,6 +55,7 @@ class Store:
             settings = self._settings
             if self._output and self._output.claim(settings.overwrite or settings.resume) and settings.resume:
                 earlier = load_result(self._output.path)
+                _require_states(self._output.path)
         world, everyones = self._world, for_every_rank(self._world, earlier)
         if everyones and any(private_keys(everyones.config)) and everyones.config["nodes"] == world.size:
             return replace(everyones, **own_answer(world, everyones.path))
@@ -71,11 +72,10 @@ class Store:
                 self._output.move_to(self._output.path.parent)
 
     def require_space(self, size: int) -> None:
+        vectors = 1 if self._settings.small_file else self._world.size * _VECTORS_IN_A_STATE
         with self._world.sharing_errors():
             if self._output:
-                self._output.require_space(
-                    self._world.size * (8 * _VECTORS_IN_A_STATE * size + _BYTES_FOR_METADATA)
-                )
+                self._output.require_space(8 * vectors * size + self._world.size * _BYTES_FOR_METADATA)
 
     def load_state(self) -> State:
         """This rank's state."""
@@ -86,13 +86,19 @@ class Store:
         return dealt(self._world, self.path, read)
 
     def save(self, result: Result, state: State, record: Record | None) -> str:
-        """With the `record` of this rank's private variables. Returns what went wrong, or an empty string."""
+        """With the `record` of this rank's private variables. Returns what went wrong, or an empty string.
+
+        An empty `state` makes a small file, which lacks the nodes' points too.
+        """
         states, failure = self._world.collect((state, record)), ""
 
         def parts() -> Iterator[Callable[[Any], None]]:
-            yield partial(write_result, result=result)
+            yield partial(
+                write_result, result=result if state else replace(result, nodes_x=None, nodes_y=None)
+            )
             for rank, (one, private) in enumerate(states):
-                yield partial(_write_state, rank=rank, state=one)
+                if one:
+                    yield partial(_write_state, rank=rank, state=one)
                 if private:
                     yield partial(write_record, rank=self._world.group.members[rank], record=private)
 
@@ -117,6 +123,15 @@ class Store:
         if not first_failure and path != Path(self._settings.out or ""):
             first_failure = f"another job has written {self._settings.out}"
         return path, first_failure
+
+
+def _require_states(path: Path) -> None:
+    with open_result(path) as file:
+        if "state" not in file:
+            raise InputError(
+                f"cannot resume {path}: it lacks the nodes' states, as after --small-file or a study. "
+                f"Continue from its answer with --start {path} and another --out"
+            )
 
 
 def _write_state(file: Any, rank: int, state: State) -> None:

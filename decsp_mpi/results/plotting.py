@@ -16,25 +16,47 @@ X_TITLES = {
     "bits": "Bits sent, control included",
     "seconds": "Seconds",
     "hops": "Hops, control included",
+    "bytes": "Bytes sent, control included",
 }
 USUAL_X = ("gradients", "rounds", "bits", "seconds")
-Y_TITLES = {
+ERRORS = {
     "distance": "Distance to the saddle point",
     "residual": "Relative residual",
     "consensus": "Consensus error",
     "compression_error": "Compression error",
 }
-X_COLUMNS = {name: name for name in X_TITLES} | {"rounds": "round", "bits": "bytes"}
+Y_TITLES = ERRORS | {"objective": "Objective", "test_accuracy": "Test accuracy", "test_auc": "Test AUC"}
 MISSING = "figures need matplotlib, which is not installed. Run `pip install 'decsp_mpi[plot]'`"
 
+_COSTS = ("round", "control_bytes", "watch_bytes", "watch_hops", "watch_seconds", *X_TITLES)
+_LINEAR_SPAN = 1000.0  # A linear axis shows nothing below this share of its height.
 
-def total_bytes(trace: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Payload plus control. The trace of format 1 has the payload alone."""
-    return np.add(trace["bytes"], trace.get("control_bytes", 0))
+
+def costs(trace: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """For each of X_TITLES. Bytes are payload plus control, and no cost includes the watching of the run."""
+    trace = with_hops(trace)
+    own = {name: trace[name] - trace.get(f"watch_{name}", 0) for name in ("bytes", "hops", "seconds")}
+    sent = own["bytes"] + trace.get("control_bytes", 0)  # Format 1 has the payload alone.
+    return own | {
+        "gradients": trace["gradients"],
+        "rounds": trace["round"],
+        "bytes": sent,
+        "bits": 8.0 * sent,
+    }
+
+
+def figure_names(trace: Mapping[str, np.ndarray]) -> list[str]:
+    return [name for name in trace if name not in _COSTS]
+
+
+def is_logarithmic(y: str, values: np.ndarray) -> bool:
+    """An error always is. Any other figure is, if it falls or rises by orders of magnitude."""
+    values = values[np.isfinite(values)]
+    return y in ERRORS or bool(values.size and 0 < _LINEAR_SPAN * values.min() < values.max())
 
 
 def plot_trace(trace: Mapping[str, np.ndarray], x: str, y: str, ax: Any, label: str) -> Any:
-    for name, asked, known in (("x", x, list(X_TITLES)), ("y", y, [one for one in Y_TITLES if one in trace])):
+    for name, asked, known in (("x", x, list(X_TITLES)), ("y", y, figure_names(trace))):
         if asked not in known:
             raise InputError(f"{name} is {asked!r}, but this result can draw only {', '.join(known)}")
     if ax is None:
@@ -43,10 +65,13 @@ def plot_trace(trace: Mapping[str, np.ndarray], x: str, y: str, ax: Any, label: 
         except ImportError:
             raise InputError(MISSING) from None
         _, ax = pyplot.subplots(figsize=(5.5, 3.5), layout="constrained")
-    along = 8.0 * total_bytes(trace) if x == "bits" else with_hops(trace)[X_COLUMNS[x]]
-    shown = np.isfinite(trace[y]) & (trace[y] > 0)
-    ax.plot(along[shown], trace[y][shown], marker=".", markersize=3, label=label)
-    ax.set(xlabel=X_TITLES[x], ylabel=Y_TITLES[y], yscale="log" if shown.any() else ax.get_yscale())
+    shown = np.isfinite(trace[y]) & ((trace[y] > 0) | (y not in ERRORS))
+    ax.plot(costs(trace)[x][shown], trace[y][shown], marker=".", markersize=3, label=label)
+    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.get_lines()])
+    if shown.any():
+        ax.set_yscale("log" if is_logarithmic(y, drawn) else "linear")
+    ax.set_xlabel(X_TITLES[x])
+    ax.set_ylabel(Y_TITLES.get(y, y), parse_math=False)
     ax.grid(True, alpha=0.25)
     for text in ax.legend(frameon=False).get_texts():
         text.set_parse_math(False)

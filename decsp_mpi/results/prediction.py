@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -46,13 +46,59 @@ class Classifier:
             raise InputError("this result's x is not finite, or does not fit its features; solve again")
         return cls(recipe, rule)
 
-    def scores(self, rows: Matrix) -> np.ndarray:
-        """The scores of rows as a reader gives them, which are overwritten."""
-        if not isinstance(rows, Csr) or self.preprocessing.center is None:
-            return times(self.preprocessing.apply(rows), self.rule.weights)
-        step = max(1, _DENSE_ENTRIES // rows.width)  # Centering makes sparse rows dense.
-        parts = (row_slice(rows, start, start + step) for start in range(0, rows.shape[0], step))
-        return np.concatenate([times(self.preprocessing.apply(part), self.rule.weights) for part in parts])
+
+class NewRows:
+    """The rows of `options.source`, with the features and the classes of an earlier training."""
+
+    def __init__(self, recipe: Preprocessing, options: DataOptions, notify: Callable[[str], None]) -> None:
+        if RANK_FIELD in options.source:
+            raise InputError(
+                f"only one file can be scored; replace {RANK_FIELD} in {options.source} with a number"
+            )
+        self._recipe = recipe
+        self._options = options = replace(
+            options, missing=options.missing or recipe.missing, reader_version=recipe.reader_version
+        )
+        if options.missing == "impute" and recipe.means is None:
+            raise InputError(
+                "this result holds no means to impute; give --missing drop, or train with --missing impute"
+            )
+        self._source, self.labels = (
+            open_source(options.source, options, notify),
+            open_labels(options, recipe.classes),
+        )
+        with mentioning_in_errors(self.labels.choices):
+            self.survey = survey = take_survey(self._source, self.labels, recipe.layout)
+            layout, notices = survey.extent.match(recipe.layout, options)
+        if recipe.layout.columns and layout.index_base is not None and layout.width > len(layout.columns):
+            raise InputError(f"training encoded text columns, which {survey.name} cannot hold; give a table")
+        self._layout, self.notices = layout, [*survey.notices, *notices, *survey.dropped_notices()]
+
+    def own_width(self) -> int:
+        """The features that the file would have had in training. Only a sparse one's can differ."""
+        if self._layout.index_base is None:
+            return self._layout.width
+        options = replace(self._options, index_base=self._layout.index_base)
+        return self.survey.extent.layout(options)[0].width
+
+    def preprocessed(self) -> Iterator[Matrix]:
+        for block in kept_blocks(self._source, self.labels, self._layout, self.survey.name):
+            if not isinstance(block, Csr) or self._recipe.center is None:
+                yield self._recipe.apply(block)
+                continue
+            step = max(1, _DENSE_ENTRIES // block.width)  # Centering makes sparse rows dense.
+            for start in range(0, block.shape[0], step):
+                yield self._recipe.apply(row_slice(block, start, start + step))
+
+    def classes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, whether it is of the class +1, and whether it has a label at all."""
+        with mentioning_in_errors(self.labels.choices):
+            names = _positive_labels(
+                self._recipe.classes, self.survey.labels, self._options.positive, self.notices
+            )
+        if not (labelled := ~self.labels.rows_of(NO_LABEL)).all():
+            self.notices.append(f"The figures are of the {labelled.sum():,} rows that have a label.")
+        return self.labels.rows_of(*names), labelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,43 +120,20 @@ def predict(
     classifier: Classifier, options: DataOptions, notify: Callable[[str], None] = lambda _: None
 ) -> Prediction:
     """Score the rows of `options.source`. The classifier's own scaling applies, not that of `options`."""
-    if RANK_FIELD in options.source:
-        raise InputError(f"predict reads one file; replace {RANK_FIELD} in {options.source} with a number")
-    recipe = classifier.preprocessing
-    options = replace(
-        options, missing=options.missing or recipe.missing, reader_version=recipe.reader_version
-    )
-    if options.missing == "impute" and recipe.means is None:
-        raise InputError(
-            "this result holds no means to impute; give --missing drop, or train with --missing impute"
-        )
-    source, row_labels = open_source(options.source, options, notify), open_labels(options, recipe.classes)
-    with mentioning_in_errors(row_labels.choices):
-        survey = take_survey(source, row_labels, recipe.layout)
-        layout, notices = survey.extent.match(recipe.layout, options)
-    if recipe.layout.columns and layout.index_base is not None and layout.width > len(layout.columns):
-        raise InputError(f"training encoded text columns, which {survey.name} cannot hold; give a table")
-
-    blocks = kept_blocks(source, row_labels, layout, survey.name)
-    scores = np.concatenate([classifier.scores(block) for block in blocks])
-    names = recipe.classes.negative, recipe.classes.positive
+    rows, classes = NewRows(classifier.preprocessing, options, notify), classifier.preprocessing.classes
+    scores = np.concatenate([times(block, classifier.rule.weights) for block in rows.preprocessed()])
+    names, notices = (classes.negative, classes.positive), rows.notices
     predicted = [names[above] for above in (scores > classifier.rule.threshold).tolist()]
-    notices = [*survey.notices, *notices, *survey.dropped_notices()]
-    rows = np.flatnonzero(row_labels.kept()) + 1 if survey.dropped else None
-    if not survey.labels:
-        notices.append(f"{survey.name} has no labels, so there is no accuracy to report.")
-        return Prediction(scores, predicted, None, {}, tuple(notices), rows)
+    numbers = np.flatnonzero(rows.labels.kept()) + 1 if rows.survey.dropped else None
+    if not rows.survey.labels:
+        notices.append(f"{rows.survey.name} has no labels, so there is no accuracy to report.")
+        return Prediction(scores, predicted, None, {}, tuple(notices), numbers)
 
-    with mentioning_in_errors(row_labels.choices):
-        positive = row_labels.rows_of(
-            *_positive_labels(recipe.classes, survey.labels, options.positive, notices)
-        )
-    if not (labelled := ~row_labels.rows_of(NO_LABEL)).all():
-        notices.append(f"The figures are of the {labelled.sum():,} rows that have a label.")
+    positive, labelled = rows.classes()
     measured = _measure(classifier.rule, scores[labelled], positive[labelled])
     if measured["auc"] is None:
         notices.append("All the rows are of one class, so there is no AUC.")
-    return Prediction(scores, predicted, row_labels.names(), measured, tuple(notices), rows)
+    return Prediction(scores, predicted, rows.labels.names(), measured, tuple(notices), numbers)
 
 
 def _positive_labels(

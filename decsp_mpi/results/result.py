@@ -39,6 +39,7 @@ class Result:
         trace: a column for each figure that was followed, such as `round`, `bytes` and `residual`.
         config: every option, and what the set-up measured.
         nodes_x, nodes_y: each node's own copy of the shared variables, with the node as the first axis.
+            A small file has None.
         traffic, control: the bytes of each edge and of each node. Like the nodes' points they grow with the
             network, so only rank 0 of a run has them.
         reference: the saddle point from which the trace's `distance` is measured, if one was asked for.
@@ -82,8 +83,8 @@ class Result:
     ) -> Any:
         """Draw a column of the trace, on new matplotlib axes or on `ax`, and return those.
 
-        x is rounds, hops, bits, gradients or seconds.
-        y is residual, distance, consensus or compression_error.
+        x is rounds, hops, bits, bytes, gradients or seconds, without what went on watching the run.
+        y is residual, distance, consensus, compression_error, objective, or any recorded figure.
         """
         return plot_trace(self.trace, x, y, ax, self._solvers if label is None else label)
 
@@ -101,6 +102,8 @@ class Result:
             for name, digits in (("objective", 10), ("accuracy", 4), ("residual", 2), ("seconds", 3))
             if isinstance(figures.get(name), float)
         }
+        recorded = figures.get("recorded", {}).items()
+        rows |= {name: f"{value:.6g}" for name, value in recorded if isinstance(value, float)}
         rows |= {"sent": f"{sent:,} bytes", "x": _glance(self.x), "y": _glance(self.y)}
         rows |= {"file": str(self.path or "")}
         network = f"{nodes} node{'s' * (nodes != 1)}"
@@ -132,6 +135,7 @@ def load_result(path: str | os.PathLike[str], rank: int | None = None) -> Result
         config, summary = json.loads(file.attrs["config"]), json.loads(file.attrs["summary"])
         if rank is not None:
             private.require_rank(file, rank, config.get("nodes", 1), summary.get("lost_ranks", []), path)
+        has_nodes = "nodes" in file or not config.get("small_file")
         return Result(
             method=str(file.attrs["method"]),
             stop_reason=str(file.attrs["stop_reason"]),
@@ -139,8 +143,8 @@ def load_result(path: str | os.PathLike[str], rank: int | None = None) -> Result
             config=config,
             summary=summary,
             **read_answer(file, config, rank),
-            nodes_x=_read_variable(file["nodes/x"], config, "shape_x"),
-            nodes_y=_read_variable(file["nodes/y"], config, "shape_y"),
+            nodes_x=_read_variable(file["nodes/x"], config, "shape_x") if has_nodes else None,
+            nodes_y=_read_variable(file["nodes/y"], config, "shape_y") if has_nodes else None,
             trace=read_group(file["trace"]),
             traffic=read_group(file["traffic"]),
             control=read_group(file["control"]),
@@ -218,7 +222,8 @@ def write_result(file: Any, result: Result) -> None:
         summary=json.dumps(result.summary, allow_nan=False),
     )
     file.update(private.split(result.config, vars(result))[0])
-    file.update({"nodes/x": flattened(result.nodes_x, 1), "nodes/y": flattened(result.nodes_y, 1)})
+    if result.nodes_x is not None:
+        file.update({"nodes/x": flattened(result.nodes_x, 1), "nodes/y": flattened(result.nodes_y, 1)})
     for name in ("trace", "traffic", "control", "preprocessing"):
         file.create_group(name).update(getattr(result, name))
 

@@ -21,7 +21,8 @@ _LONGEST_WAIT = 2000  # rounds between two sums
 class DistanceTrace(ControlPart):
     """Each node notes its own figures. Now and then the root gets their sums, and asks `is_enough`.
 
-    The `monitor`, if there is one, takes a reading at those times. There are also rows `at` given rounds.
+    The `monitor`, if there is one, takes a reading at those times, or at every row if it `is_dense`.
+    There are also rows `at` given rounds.
     """
 
     name = "distance_trace"
@@ -33,9 +34,10 @@ class DistanceTrace(ControlPart):
         is_enough: Callable[[Trace], bool],
         monitor: Monitor | None = None,
         at: Sequence[int] = (),
+        is_dense: bool = False,
     ) -> None:
         self._method, self._node, self._reference = method, method.node, reference
-        self._is_enough, self._monitor, self._at = is_enough, monitor, at
+        self._is_enough, self._monitor, self._at, self._is_dense = is_enough, monitor, at, is_dense
         self._rounds: list[int] = []
         self._hops: list[int] = []
         self._seconds: list[float] = []
@@ -53,18 +55,18 @@ class DistanceTrace(ControlPart):
             "seconds": np.array(self._seconds),
         }
         columns |= dict(zip(_SUMMED, self._sums.T, strict=True))
-        return columns | {name: columns[name].astype(np.int64) for name in COUNTS}
+        return columns | {name: columns[name].astype(np.int64) for name in COUNTS if name in columns}
 
     def act(self) -> Stop | None:
         now = self._note()
         usual = now + STUDY_ROWS.after(now)
         self.memory.next_round = min([usual, *(wanted for wanted in self._at if wanted > now)])
+        if self._monitor and (self._is_dense or now >= self._next_sum):
+            self._monitor.add_row("reference")
         if now < self._next_sum:
             return None
         self._next_sum = now + min(STUDY_SUMS.after(now), _LONGEST_WAIT)
         self._add_up()
-        if self._monitor:
-            self._monitor.add_row("reference")
         world, verdict = self._node.world, np.zeros(2)
         if world.is_root:
             trace = self.trace
@@ -87,11 +89,12 @@ class DistanceTrace(ControlPart):
             with np.errstate(all="ignore"):
                 away = self._method.z - self._reference
                 errors = [away @ away, self._method.compression_error()]
-            control = node.world.meter.steering_bytes
+            watched = node.world.meter.watched
+            control = node.world.meter.steering_bytes - watched["watch_bytes"]
             self._own.append([node.operator.samples, node.exchange.bytes_sent, control, *errors])
             self._rounds.append(now)
-            self._hops.append(node.exchange.hops)
-            self._seconds.append(time.monotonic() - self._began)
+            self._hops.append(node.exchange.hops - int(watched["watch_hops"]))
+            self._seconds.append(time.monotonic() - self._began - watched["watch_seconds"])
         return now
 
     def _add_up(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from decsp_mpi.errors import InputError
 from decsp_mpi.studies.costs import outcome
-from decsp_mpi.studies.plan import IN_THE_PAPER, Plan
+from decsp_mpi.studies.plan import IN_THE_PAPER, TREE_QN, Plan
 from decsp_mpi.studies.runner import Options, Runner
 from decsp_mpi.studies.runs import FLOAT32, MODERATE, Series
 from decsp_mpi.studies.tuning import Tuning, tune
@@ -24,25 +24,47 @@ _RULES: dict[str, Options] = {
 
 
 class Experiments:
-    """`tuned` holds the nodes study's tunings by "METHOD TOPOLOGY": its smallest job passes them on."""
+    """`tuned` holds the nodes study's tunings by "METHOD TOPOLOGY": its smallest job passes them on.
 
-    def __init__(self, runner: Runner, plan: Plan, tuned: dict[str, Any], say: Callable[[str], None]) -> None:
-        self._runner, self._plan, self._say = runner, plan, say
+    `names` has the own name of each module:Class in the plan.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        plan: Plan,
+        names: dict[str, str],
+        tuned: dict[str, Any],
+        say: Callable[[str], None],
+    ) -> None:
+        self._runner, self._plan, self._names, self._say = runner, plan, names, say
         self.tuned = dict(tuned)
         starts = [runner.start_of("cdpsvrg", topology=name, seed=plan.seed) for name in plan.topologies]
         self.config = starts[0].config
+        self.skipped: list[str] = []  # why, once for each reason
 
     def run(self, studies: list[str], keep: Callable[[Series], None]) -> None:
-        cases = list(self._cases(studies))
+        cases, kept = list(self._cases(studies)), 0
         for number, case in enumerate(cases, 1):
             began, made = time.monotonic(), self._runner.made
             series = self._measured(case)
-            keep(series)
             took = f"{time.monotonic() - began:.1f} s" if self._runner.made > made else "already finished"
-            what = ", ".join([series.study, series.steps, series.topology, series.label])
+            # Published steps need constants, which a problem may lack. That is no failure of a method.
+            if series.steps == "paper" and series.runs[0].is_refused:
+                self._skip(f"Published steps are skipped: {series.runs[0].message.partition('. ')[0]}.")
+                continue
+            keep(series)
+            kept, what = kept + 1, ", ".join([series.study, series.steps, series.topology, series.label])
             self._say(
                 f"[{number}/{len(cases)}] {what}: {outcome(series, self._plan.target_of(series))} ({took})"
             )
+        if not kept:
+            raise InputError(f"that leaves nothing to run. {' '.join(self.skipped)}")
+
+    def _skip(self, reason: str) -> None:
+        if reason not in self.skipped:
+            self.skipped.append(reason)
+            self._say(reason)
 
     def _cases(self, studies: list[str]) -> Iterator[Series]:
         plan, nodes = self._plan, self._runner.world.size
@@ -55,7 +77,7 @@ class Experiments:
                             steps=steps,
                             topology=topology,
                             nodes=nodes,
-                            method=method,
+                            method=self._names.get(method, method),
                             variant=variant,
                             options={"topology": topology, **_RULES.get(steps, {}), **options},
                             runs=[],
@@ -63,7 +85,7 @@ class Experiments:
 
     def _measured(self, case: Series) -> Series:
         plan = self._plan
-        if case.steps == "tuned":
+        if case.steps == "tuned" and case.method != TREE_QN:
             options, gain = self._tuning(case)
             horizon = plan.trial_rounds if case.study == "methods" else None
             case = replace(case, options=case.options | options, horizon=horizon, late_gain=gain)
@@ -126,9 +148,7 @@ class Experiments:
         if (case.method, case.steps) != ("crdpsg", "paper"):
             return []
         try:
-            stage = self._runner.start_of(case.method, **case.options).config["setup"]["steps"][
-                "stage_rounds"
-            ]
+            steps = self._runner.start_of(case.method, **case.options).config["setup"]["steps"]
         except InputError:
             return []
-        return [stage, stage + 2]
+        return [steps["stage_rounds"], steps["stage_rounds"] + 2]

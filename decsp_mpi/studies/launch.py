@@ -28,10 +28,12 @@ class JobResults:
     series: list[Series] = field(default_factory=list)
     config: dict[str, Any] = field(default_factory=dict)
     troubles: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # why some steps were
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> JobResults:
-        return cls([Series.from_json(one) for one in stored["series"]], stored["config"], stored["troubles"])
+        series = [Series.from_json(one) for one in stored["series"]]
+        return cls(series, stored["config"], stored["troubles"], stored.get("skipped", []))
 
 
 def prepare_folder(folder: Path) -> None:
@@ -63,6 +65,7 @@ def run_jobs(
             results.troubles.append(f"The job of {nodes} ranks stopped: {answer['error']}")
         results.series += [Series.from_json(series) for series in answer.get("series", ())]
         results.config = results.config or answer.get("config", {})
+        results.skipped = list(dict.fromkeys(results.skipped + answer.get("skipped", [])))
         tuned = answer.get("tuned", tuned)
     results.series.sort(key=lambda series: plan.studies.index(series.study))
     return results

@@ -11,7 +11,9 @@ from decsp_mpi.errors import InputError
 from decsp_mpi.methods import METHODS
 from decsp_mpi.studies.runs import MODERATE, Series
 
-GOSSIP = tuple(name for name in METHODS if name != "tree-qn")  # whose steps a study can tune
+TREE_QN = "tree-qn"  # Its line search leaves nothing to tune, and it has no published steps.
+GOSSIP = tuple(name for name in METHODS if name != TREE_QN)
+OWN = "module:Class"  # stands for any method of the user's
 COMPRESSED = ("cdpsvrg", "crdpsg", "cdpssg")
 IN_THE_PAPER = ("cdpsvrg", "crdpsg", "dposg", "dmhsgd", "similarity")
 
@@ -20,7 +22,7 @@ _BOTH = ("cdpsvrg", "crdpsg")
 # The methods of each study, by their steps. Untuned steps, `auto`, never set one method against another.
 STUDIES: dict[str, dict[str, tuple[str, ...]]] = {
     "methods": {
-        "tuned": GOSSIP,
+        "tuned": (*METHODS, OWN),
         "default": ("cdpsvrg",),
         "auto": ("crdpsg", "dposg", "dmhsgd"),
         "paper": GOSSIP,
@@ -28,7 +30,7 @@ STUDIES: dict[str, dict[str, tuple[str, ...]]] = {
     "bits": {"auto": _BOTH, "paper": _BOTH},
     "compression-error": {"auto": _BOTH, "paper": _BOTH},
     "ref-prob": {"auto": ("cdpsvrg",), "paper": ("cdpsvrg",)},
-    "nodes": {"tuned": IN_THE_PAPER, "default": ("cdpsvrg",), "paper": IN_THE_PAPER},
+    "nodes": {"tuned": (*IN_THE_PAPER, OWN), "default": ("cdpsvrg",), "paper": IN_THE_PAPER},
 }
 QUICK: dict[str, Any] = {
     "node_counts": (8, 20),
@@ -60,7 +62,7 @@ class Plan:
 
     name: str = o.option("", "all", o.TEXT, "the study")
     topologies: tuple[str, ...] = _study(("torus", "ring"), _NAMES, "each as for --topology (torus,ring)")
-    methods: tuple[str, ...] = _study(GOSSIP, _NAMES, "run only these")
+    methods: tuple[str, ...] = _study(tuple(METHODS), _NAMES, f"run only these; your own as {OWN}")
     steps: tuple[str, ...] = _study(STEPS, _NAMES, f"run only these of {', '.join(STEPS)}")
     nodes: int = _budget(20, 2, "MPI ranks")
     node_counts: tuple[int, ...] = o.option("budgets", (20, 56, 110, 210), _COUNTS, "of the nodes study")
@@ -77,7 +79,7 @@ class Plan:
             object.__setattr__(self, name, tuple(dict.fromkeys(getattr(self, name))))
         object.__setattr__(self, "node_counts", tuple(sorted(set(self.node_counts))))
         _require_among("the study", [self.name], (*STUDIES, "all"))
-        _require_among("--methods", self.methods, GOSSIP)
+        _require_among("--methods", map(_kind, self.methods), (*METHODS, OWN))
         _require_among("--steps", self.steps, STEPS)
         o.check_values(self)
         if not self.studies:
@@ -101,7 +103,8 @@ class Plan:
         return [steps for steps in STUDIES[study] if steps in self.steps and self.methods_of(study, steps)]
 
     def methods_of(self, study: str, steps: str) -> list[str]:
-        return [method for method in STUDIES[study][steps] if method in self.methods]
+        takes = STUDIES[study][steps]
+        return [method for kind in takes for method in self.methods if _kind(method) == kind]
 
     def rounds_for(self, steps: str) -> int:
         return self.paper_rounds if steps == "paper" else self.rounds
@@ -113,6 +116,10 @@ class Plan:
             for nodes in self.node_counts if study == "nodes" else [self.nodes]:
                 jobs.setdefault(nodes, []).append(study)
         return dict(sorted(jobs.items()))
+
+
+def _kind(method: str) -> str:
+    return OWN if ":" in method else method
 
 
 def _require_among(name: str, given: Any, choices: tuple[str, ...]) -> None:

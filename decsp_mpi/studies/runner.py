@@ -5,12 +5,13 @@ from __future__ import annotations
 import hashlib
 import io
 import json
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,18 +20,20 @@ from decsp_mpi.control.part import Stop
 from decsp_mpi.control.run_control import Watcher
 from decsp_mpi.control.trace import Monitor
 from decsp_mpi.engine.observer import QuietObserver
+from decsp_mpi.engine.recorder import Functions
 from decsp_mpi.engine.resume_check import fingerprint
 from decsp_mpi.engine.setup import build_graph, build_node
 from decsp_mpi.engine.solve import run, solve
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.files import write_whole
 from decsp_mpi.methods import built_in_method
-from decsp_mpi.methods.base import Method
+from decsp_mpi.methods.base import NO_ROUND, Method
 from decsp_mpi.methods.node import State
 from decsp_mpi.methods.requirements import settings_for
 from decsp_mpi.network.faults.abort import abort_job
 from decsp_mpi.network.graphs.named import is_named
 from decsp_mpi.network.messages.collectives import World
+from decsp_mpi.network.messages.control_meter import WATCH
 from decsp_mpi.network.messages.exchange import Exchange
 from decsp_mpi.problems.base import Problem
 from decsp_mpi.results.checkpoint import Store
@@ -46,15 +49,28 @@ Record = dict[str, Any]
 _USUAL: Options = {"init": "random", "steps": "plain", "tol": 0, "monitor_every": 0}
 
 
+class Watched(NamedTuple):
+    record: Functions
+    test_data: str | None = None
+
+
 class Runner:
     """A run is filed under a digest of all that decides it: settings, problem, rows, graph and release.
 
     The key of the run in progress stands in the file `running`. If the job dies, its launcher starts
-    another with that key among the `crashed`.
+    another with that key among the `crashed`. `own` has the user's methods, and `watched` what each
+    reported run records.
     """
 
     def __init__(
-        self, world: World, problem: Problem, folder: Path, running: Path, crashed: Mapping[str, str]
+        self,
+        world: World,
+        problem: Problem,
+        folder: Path,
+        running: Path,
+        crashed: Mapping[str, str],
+        own: Mapping[str, type[Method]] | None = None,
+        watched: Watched | None = None,
     ) -> None:
         if world.any(problem.has_private):
             raise InputError(
@@ -62,6 +78,7 @@ class Runner:
             )
         self.world, self.problem = world, problem
         self._folder, self._running, self._crashed = folder, running, crashed
+        self._own, self._watched = own or {}, watched or Watched({})
         # It depends on the rows alone, and costs more than a short trial.
         problem.known_curvature = cache(problem.known_curvature)  # type: ignore[method-assign]
         self.made = 0  # the runs that were not on file
@@ -71,6 +88,10 @@ class Runner:
         shards = world.gather(plain(fingerprint(problem)))
         self._identity = _digest([__version__, kernels.backend(), problem.description(), shards, found])
         self._measured: State | None = None
+        self._figures = self._figures_near_answer() if any(self._watched) else {}
+
+    def method(self, name: str) -> type[Method]:
+        return self._own.get(name) or built_in_method(name)
 
     def start_of(self, method: str, **options: Any) -> Result:
         """A run of no rounds, which shows the constants and the steps. Bad input raises."""
@@ -84,7 +105,9 @@ class Runner:
             def has_arrived(trace: Trace) -> bool:
                 return bool(goal and (trace["distance"] <= goal).any())
 
-            traces.append(DistanceTrace(running, self.reference, has_arrived, monitor, at))
+            traces.append(
+                DistanceTrace(running, self.reference, has_arrived, monitor, at, bool(self._figures))
+            )
             return traces[0]
 
         def make(key: str) -> Record:
@@ -101,7 +124,7 @@ class Runner:
             )
             return asdict(made)
 
-        return Run(**self._once(method, options, ["run", goal, at], make))
+        return Run(**self._once(method, options, ["run", goal, at, *self._figures.items()], make))
 
     def try_out(
         self,
@@ -117,9 +140,9 @@ class Runner:
         """
 
         def make(_: str) -> Record:
-            kind, world = built_in_method(method), self.world
+            kind, world = self.method(method), self.world
             with world.sharing_errors():
-                settings = settings_for(kind, self.problem, Settings(**_USUAL | options))
+                settings = settings_for(kind, self.problem, _settings(kind, options))
             with world.group.owning(Exchange(world, build_graph(world, settings))) as exchange:
                 node = build_node(exchange, self.problem, kind, settings, False, self._measured)
                 self._measured = {"measured": node.state()["measured"]}
@@ -133,9 +156,20 @@ class Runner:
         return record.get("score"), record.get("rounds", 0)
 
     def _solve(self, method: str, options: Options, watcher: Watcher | None) -> Result:
-        settings, quiet, started = Settings(**_USUAL | options), QuietObserver(), time.monotonic()
+        kind, (record, test_data) = self.method(method), self._watched if watcher else Watched({})
+        settings = _settings(kind, options | {"test_data": test_data})
+        quiet, started = QuietObserver(), time.monotonic()
         with World(self.world.comm) as own, Store(own, settings) as store:
-            return run(own, self.problem, method, settings, store, None, quiet, started, watcher=watcher)
+            return run(own, self.problem, kind, settings, store, None, quiet, started, None, record, watcher)
+
+    def _figures_near_answer(self) -> dict[str, Any]:
+        """Other functions or test rows give other values, so these tell which runs are out of date."""
+        record, test_data = self._watched
+        start = self.problem.unflatten(self.reference * np.linspace(0.5, 1.5, self.reference.size))
+        options: Options = {"rounds": 0, "topology": "ring", "start": start, "test_data": test_data}
+        return solve(self.problem, "cdpsvrg", self.world.comm, record=record, **_USUAL | options).summary[
+            "recorded"
+        ]
 
     def _once(self, method: str, options: Options, terms: Any, make: Callable[[str], Record]) -> Record:
         """Every rank calls `make`, unless its record is on file, and every rank gets the root's record."""
@@ -147,12 +181,13 @@ class Runner:
             made = make(key)
         except InputError as error:
             self.world.on_root(self._running.unlink)
-            return {"stop_reason": "failed", "message": str(error)}
+            return {"stop_reason": "failed", "message": str(error), "is_refused": True}
         return self.world.on_root(lambda: self._file(key, made))
 
     def _find(self, method: str, options: Options, terms: Any) -> tuple[str, Record | None]:
         edges = None if is_named(options["topology"]) else Path(options["topology"]).read_bytes().hex()
-        key = _digest([self._identity, method, options, edges, terms])
+        code = [_source(self._own[method])] if method in self._own else []
+        key = _digest([self._identity, method, options, edges, terms, *code])
         if key in self._crashed:
             return key, {"stop_reason": "failed", "message": self._crashed[key]}
         try:
@@ -177,7 +212,8 @@ class Runner:
         import h5py
 
         _, rows, readings = np.intersect1d(trace["round"], result.trace["round"], return_indices=True)
-        sparse = {name: np.full(trace["round"].size, np.nan) for name in result.trace if name not in trace}
+        read = [name for name in result.trace if name not in trace and name not in WATCH]
+        sparse = {name: np.full(trace["round"].size, np.nan) for name in read}
         for name, column in sparse.items():
             column[rows] = result.trace[name][readings]
         summary = result.summary | plain({"distance": trace["distance"][-1]})
@@ -194,12 +230,27 @@ def _follow(method: Method, distances: DistanceTrace) -> None:
     try:
         with np.errstate(all="ignore"):
             while stop is None and meter.rounds < limit:
+                before = meter.rounds
                 method.step()
+                if meter.rounds == before:
+                    raise RuntimeError(NO_ROUND)
                 stop = distances.act() if meter.rounds >= distances.memory.next_round else None
     except InputError as error:
         abort_job(method.node.world.group, error)  # The other ranks know nothing of it.
         raise
     distances.conclude(Stop("rounds", ""))
+
+
+def _settings(method: type[Method], options: Options) -> Settings:
+    rule: Options = {"steps": "auto"} if method.sums_along_tree else {}
+    return Settings(**_USUAL | rule | options)
+
+
+def _source(method: type[Method]) -> list[str]:
+    """Of the files that define the user's classes, so that an edit makes the runs again."""
+    modules = dict.fromkeys(kind.__module__ for kind in method.__mro__)
+    files = [getattr(sys.modules.get(name), "__file__", None) for name in modules]
+    return [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files if file]
 
 
 def _digest(value: Any) -> str:

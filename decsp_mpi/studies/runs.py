@@ -24,6 +24,7 @@ class Run:
     steps: dict[str, Any] = field(default_factory=dict)  # as the method described them at the start
     bits_per_coordinate: float | None = None
     file: str | None = None
+    is_refused: bool = False  # whether it failed as bad input
 
     def column(self, name: str) -> np.ndarray:
         """JSON's null and "inf" become floats again. `bytes` are payload plus control."""

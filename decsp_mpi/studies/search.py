@@ -30,10 +30,11 @@ class Outcome:
     spent: float = 0.0
 
 
-def search(trial: Trial, dimensions: Sequence[int], budget: float) -> Outcome:
+def search(trial: Trial, dimensions: Sequence[int], budget: float, steps: int = 2) -> Outcome:
     """A form is one set of a method's discrete choices, with so many `dimensions` of its own to tune.
 
-    The forms take turns, and a larger budget only goes on from where a smaller one stops.
+    The first of those are its `steps`. The forms take turns, and a larger budget only goes on from where a
+    smaller one stops.
     """
     found = Outcome()
     tried: list[dict[Point, float]] = [{} for _ in dimensions]
@@ -55,7 +56,9 @@ def search(trial: Trial, dimensions: Sequence[int], budget: float) -> Outcome:
             return own[point]
 
         with suppress(_TurnIsOver):
-            _descend(score, dimensions[form])  # From its start, since all that it has tried is remembered.
+            _descend(
+                score, dimensions[form], steps
+            )  # From its start, since all that it has tried is remembered.
 
     for turn in count():
         if found.spent >= budget:
@@ -72,11 +75,11 @@ class _TurnIsOver(Exception):
     pass
 
 
-def _descend(score: Callable[[np.ndarray], float], size: int) -> None:
-    """It never returns: first both steps are scaled together, and then Nelder-Mead starts again and again."""
+def _descend(score: Callable[[np.ndarray], float], size: int, steps: int) -> None:
+    """It never returns: first the steps are scaled together, and then Nelder-Mead starts again and again."""
     from scipy.optimize import minimize  # It is slow to import, and only one rank searches.
 
-    point, rng = _scaled_steps(score, size), np.random.default_rng(0)
+    point, rng = _scaled_steps(score, size, steps), np.random.default_rng(0)
     edges = np.eye(size) / 2
     while True:
         options = {"initial_simplex": [point, *(point + edges)], "xatol": 0.15, "fatol": math.inf}
@@ -84,8 +87,8 @@ def _descend(score: Callable[[np.ndarray], float], size: int) -> None:
         edges = np.linalg.qr(rng.normal(size=(size, size)))[0] * rng.uniform(0.3, 1.5)
 
 
-def _scaled_steps(score: Callable[[np.ndarray], float], size: int) -> np.ndarray:
-    point, doubling = np.zeros(size), (np.arange(size) < 2).astype(float)
+def _scaled_steps(score: Callable[[np.ndarray], float], size: int, steps: int) -> np.ndarray:
+    point, doubling = np.zeros(size), (np.arange(size) < steps).astype(float)
     while score(point) >= FAILED and point[0] > -_MOST_HALVINGS:
         point = point - 2 * doubling
     for move in (-doubling, doubling):

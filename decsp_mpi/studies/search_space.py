@@ -1,4 +1,4 @@
-"""What the search may choose for each method. Every method also has a step in x and one in y."""
+"""What the search may choose for each built-in method. Every one also has a step in x and one in y."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from decsp_mpi.methods import built_in_method
+from decsp_mpi.methods.base import Method
 from decsp_mpi.studies.search import Point
 
 
@@ -20,35 +20,38 @@ class Axis:
     most: float = math.inf
     power: int = 0
     is_whole: bool = False
+    least: float = 0.0
 
     def value(self, doublings: float, step: float) -> float:
         value = self.start * step**self.power * 2 ** (doublings * (2 if self.is_whole else 1))
-        return min(max(round(value), 1) if self.is_whole else _rounded(value), self.most)
+        return min(max(max(round(value), 1) if self.is_whole else _rounded(value), self.least), self.most)
 
 
 @dataclass(frozen=True)
 class SearchSpace:
     """One set of a method's discrete choices, and the parameters that it leaves to tune."""
 
-    method: str
-    switches: Mapping[str, int]
+    method: type[Method]
+    switches: Mapping[str, float]
     axes: tuple[Axis, ...]
-    first_steps: tuple[float, float]
+    steps: tuple[Axis, ...]  # none, one for x and y together, or one for each
 
     @property
     def dimensions(self) -> int:
-        return 2 + len(self.axes)
+        return len(self.steps) + len(self.axes)
 
     def options_at(self, point: Point) -> dict[str, Any]:
         """For `solve`."""
-        step = [_rounded(first * 2**times) for first, times in zip(self.first_steps, point, strict=False)]
-        values = {axis.name: axis.value(at, step[0]) for axis, at in zip(self.axes, point[2:], strict=True)}
-        own = built_in_method(self.method).default_parameters
+        step = [axis.value(at, 1.0) for axis, at in zip(self.steps, point, strict=False)]
+        rest = zip(self.axes, point[len(step) :], strict=False)
+        values = {**self.switches, **{axis.name: axis.value(at, (step or [1.0])[0]) for axis, at in rest}}
+        own = self.method.default_parameters
         parameters = {name: values.pop(name) for name in list(values) if name in own}
-        return {"step": step, **values, "parameters": {**self.switches, **parameters}}
+        steps = {"step": step if len(step) > 1 else step[0]} if step else {}
+        return {**steps, **values, "parameters": parameters}
 
 
-def search_spaces(method: str, setup: Mapping[str, Any], batches: int) -> list[SearchSpace]:
+def search_spaces(method: type[Method], setup: Mapping[str, Any], batches: int) -> list[SearchSpace]:
     """`setup` is that of a run of the method on its own defaults."""
     defaults, curvature = setup["steps"], setup["curvature"]
     full, sampled = {"full_gradients": 1}, {"full_gradients": 0}
@@ -76,8 +79,8 @@ def search_spaces(method: str, setup: Mapping[str, Any], batches: int) -> list[S
         ],
         "dspawla": [({"harmonic": on}, [Axis("sigma", 0.9, 1)]) for on in (1, 0)],
     }
-    first_steps = 1 / curvature["Lx"], 1 / curvature["Ly"]
-    return [SearchSpace(method, switches, tuple(axes), first_steps) for switches, axes in choices[method]]
+    steps = Axis("step_x", 1 / curvature["Lx"]), Axis("step_y", 1 / curvature["Ly"])
+    return [SearchSpace(method, switches, tuple(axes), steps) for switches, axes in choices[method.name]]
 
 
 def _rounded(value: float) -> float:

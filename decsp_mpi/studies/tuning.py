@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from decsp_mpi.errors import InputError
+from decsp_mpi.methods import METHODS
 from decsp_mpi.studies.distance_trace import Trace
+from decsp_mpi.studies.own_space import own_search_spaces
 from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runner import Runner
 from decsp_mpi.studies.search import FAILED, Outcome, Point, search
@@ -31,7 +33,13 @@ def tune(runner: Runner, plan: Plan, method: str, target: float, **fixed: Any) -
         setup = runner.start_of(method, **fixed).config["setup"]
     except InputError:
         return Tuning({})  # The method's runs will record why.
-    forms, horizon = search_spaces(method, setup, runner.most_batches), plan.trial_rounds
+    kind, horizon = runner.method(method), plan.trial_rounds
+    if method in METHODS:
+        forms = search_spaces(kind, setup, runner.most_batches)
+    else:
+        forms = own_search_spaces(kind, setup["curvature"]["Lx"], setup["curvature"]["Ly"])
+    if len(forms) == 1 and not forms[0].dimensions:
+        return Tuning({})
     common = {"seed": plan.seed + _SEED_OFFSET, **fixed}
 
     def trial(form: int, point: Point, best: float) -> tuple[float, float]:
@@ -48,8 +56,8 @@ def tune(runner: Runner, plan: Plan, method: str, target: float, **fixed: Any) -
     # One rank searches and the others follow, so that no rounding can make them ask for different trials.
     world, found = runner.world, Outcome()
     if world.is_root:
-        sizes = [form.dimensions for form in forms]
-        found = search(lambda *request: trial(*world.share(request)), sizes, plan.trials)
+        sizes, steps = [form.dimensions or 1 for form in forms], len(forms[0].steps) or 1
+        found = search(lambda *request: trial(*world.share(request)), sizes, plan.trials, steps)
         world.share(())
     else:
         while request := world.share(cast(Any, ())):

@@ -220,7 +220,7 @@ class RoundEvaluator(ControlPart):
     def _sums(self, found: Sum, z: np.ndarray, **more: float) -> dict[str, float]:
         """For the trace. All nodes stand at the same point."""
         node, world = self._node, self._world
-        sent = {"bytes": node.exchange.bytes_sent, "control_bytes": world.meter.steering_bytes}
+        sent = {"bytes": node.exchange.bytes_sent, **world.meter.byte_counts()}
         own = {"gradients": node.operator.samples, **sent, **more}
         if self.reference is not None and self._private:
             own["private"] = norm((z - self.reference)[self._ownership.private]) ** 2

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from decsp_mpi.control.trace import COLUMNS, rows_of
 from decsp_mpi.engine.wording import named
 from decsp_mpi.methods.base import Method
 from decsp_mpi.network.graphs.named import is_named
@@ -25,8 +26,8 @@ from decsp_mpi.variables import Ownership
 
 Row = dict[str, float]
 
-_SUMS = ("gradients", "bytes", "control_bytes")  # over the nodes
-_COMMON = ("round", "hops")  # to all nodes
+_SUMS = ("gradients", "bytes", "control_bytes", "watch_bytes")  # over the nodes
+_COMMON = ("round", "hops", "watch_hops", "watch_seconds")  # to all nodes
 _TOTALS = (*_COMMON, "seconds", *_SUMS)
 
 
@@ -58,7 +59,7 @@ class History:
 
     def learn_losses(self, earlier: Result) -> None:
         losses = Losses(**earlier.config.get("losses", {}))
-        self.losses = replace(losses, totals=with_hops(losses.totals))
+        self.losses = replace(losses, totals=Losses().totals | with_hops(losses.totals))
 
     def segment_settings(self, asked: Settings) -> Settings:
         """With the rounds that are left, and a graph that fits the survivors."""
@@ -73,10 +74,7 @@ class History:
         self.method = method
         self._peers = [self._world.group.members[peer] for peer in method.node.graph.peers]
         if earlier is not None:
-            self.has_resumed = True
-            trace = with_hops(earlier.trace)
-            columns = [column.tolist() for column in trace.values()]
-            self._rows = [dict(zip(trace, row, strict=True)) for row in zip(*columns, strict=True)]
+            self.has_resumed, self._rows = True, rows_of(earlier.trace)
         self._mark()
 
     def note_row(self, row: Row) -> None:
@@ -144,12 +142,10 @@ class History:
         summary |= {"lost_ranks": sorted(losses.ranks), "survivors_only": losses.survivors_only}
         if not losses.ranks:
             return replace(segment, summary=summary)
-        trace = {
-            name: np.concatenate(
-                [[row.get(name, 0) for row in self._rows[: losses.rows]], column + losses.totals.get(name, 0)]
-            ).astype(column.dtype)
-            for name, column in segment.trace.items()
-        }
+        trace, rows = {}, self._rows[: losses.rows]
+        for name, column in segment.trace.items():
+            earlier = [row.get(name, 0 if name in COLUMNS else np.nan) for row in rows]
+            trace[name] = np.concatenate([earlier, column + losses.totals.get(name, 0)]).astype(column.dtype)
         rounds = summary["rounds"] = segment.rounds + int(losses.totals["round"])
         summary |= {name: summary[name] + int(losses.totals[name]) for name in ("hops", *_SUMS)}
         summary["total_gradients"] += int(losses.totals["gradients"])
@@ -187,4 +183,5 @@ class History:
             "gradients": node.operator.samples,
             "bytes": node.exchange.bytes_sent,
             "control_bytes": node.world.meter.steering_bytes,
+            **node.world.meter.watched,
         }

@@ -46,6 +46,10 @@ class Baseline(Method):
     def nonconvex_step(self) -> Pair:
         raise NotImplementedError
 
+    def time_scale(self) -> float:
+        c = self.node.curvature
+        return self.rounds_per_step / min(self.s[0] * c.mu_x, self.s[1] * c.mu_y, 1.0)
+
     def draw_operator(self, full: bool) -> Operator:
         """F_i if `full`, or else the operator of a fresh batch."""
         return partial(self.node.gradient, batch=None if full else self.node.draw_batch())

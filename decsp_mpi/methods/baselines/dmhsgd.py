@@ -38,7 +38,7 @@ class DMHSGD(Baseline):
         return min(mu / L / (2 * L), (1 - self.node.graph.rho) / (4 * L))
 
     def nonconvex_step(self) -> Pair:
-        """A negative eigenvalue w of W makes tracking oscillate and grow from s L = (1 + w)^2 / (2 w^2) on."""
+        """A negative eigenvalue w of W makes tracking unstable from s L = (1 + w)^2 / (2 w^2) on."""
         w = min(1 - self.node.graph.lmax, 0.0)
         return self.node.curvature.steps_within(min((1 + w) ** 2 / (2 * w**2 or 1e-300), 2 / 3))
 

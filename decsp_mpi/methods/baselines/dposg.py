@@ -29,7 +29,8 @@ class DPOSG(Baseline):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self.full = parameters.switch(node, "full_gradients")
-        self.mix = Gossip(node, accelerated=False)
+        # In training, the batches' noise outweighs what a longer gossip would remove.
+        self.mix = Gossip(node, accelerated=False, usual_rounds=int(node.is_nonconvex))
         self.rounds_per_step = self.mix.rounds
         self.g = np.zeros(self.z.size)
 

@@ -17,11 +17,13 @@ EXACT_GOSSIP = {"gossip_error": 1e-12, "gossip_rounds": None, "accelerated": 1} 
 class Gossip:
     """An approximate mean over the nodes, sized by the parameter `gossip_rounds` or `gossip_error`."""
 
-    def __init__(self, node: Node, *, accelerated: bool) -> None:
+    def __init__(self, node: Node, *, accelerated: bool, usual_rounds: int = 0) -> None:
+        """Any `usual_rounds` replace those of the default `gossip_error`."""
         if {"gossip_rounds", "gossip_error"} <= node.settings.parameters.keys():
             raise InputError("--set gossip_rounds and gossip_error both fix the gossip's length; give one")
         rho = node.graph.rho
         needed = _rounds_for(parameters.fraction(node, "gossip_error"), rho, accelerated)
+        needed = needed if "gossip_error" in node.settings.parameters else usual_rounds or needed
         self.rounds = _affordable(parameters.count(node, "gossip_rounds", needed, MOST_ROUNDS))
         root = math.sqrt(1 - rho**2)
         self._momentum = (1 - root) / (1 + root) if accelerated else 0.0

@@ -35,7 +35,7 @@ class CRDPSG(Ipdhg):
     def __init__(self, node: Node) -> None:
         self.stage = 0
         super().__init__(node)
-        self.exact_link = node.link(exact=True) if node.constants else None
+        self.exact_link = node.link_for_z(exact=True) if node.constants else None
         self.rounds_left = self._stage_rounds()
 
     def step(self) -> None:

@@ -46,7 +46,7 @@ class Ipdhg(Method):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self.link = node.link()
+        self.link = node.link_for_z()
         self.full_gradients = parameters.switch(node, "full_gradients")
         self.edges = EdgeMemory(node) if node.settings.link_failures and node.blocks.shared.size else None
         self.frame = Frame(node) if node.adaptive else None

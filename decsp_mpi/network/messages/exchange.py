@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from decsp_mpi import kernels
 from decsp_mpi.errors import InputError
@@ -16,6 +17,9 @@ from decsp_mpi.network.graphs.named import Graph
 from decsp_mpi.network.messages.collectives import World
 
 _LARGEST_MESSAGE = 2**31 - 1
+_KEPT_LENGTHS = (
+    32  # Each has its buffers, so a method with a new length in every round would fill the memory.
+)
 
 
 class Exchange:
@@ -70,6 +74,11 @@ class Exchange:
         self._receives += receives
         return receives
 
+    def free_receives(self, receives: list[Any]) -> None:
+        self._receives = [one for one in self._receives if not any(one is other for other in receives)]
+        for request in receives:
+            request.Free()
+
     def revoke(self) -> None:
         if not self.comm.Is_revoked():
             self.comm.Revoke()
@@ -90,7 +99,7 @@ class Wires:
         self._outbox = self._mpi.buffer(outbox)
         self.weights = np.array(exchange.graph.weights, dtype=np.float64)
         self.inbox = np.zeros((len(self.peers), outbox.size), np.uint8)
-        receives = exchange.prepare_receives(self.inbox)
+        self.receives = receives = exchange.prepare_receives(self.inbox)
         self.start_receives = partial(self._mpi.Prequest.Startall, receives)
         self.waits, self.status = tuple(receive.Wait for receive in receives), self._mpi.Status()
         self.status_bytes = self.status.tomemory().cast("B")
@@ -101,7 +110,7 @@ class Wires:
 
 
 class Link:
-    """Sends vectors of one length through one codec. Every call is one round, made by all nodes.
+    """Sends float64 vectors of one length through one codec. Every call is one round, made by all nodes.
 
     `disagreement(vector)` sends q = Q(vector), which stays in `sent`. It returns q - (W q), in a buffer that
     the next call overwrites.
@@ -109,13 +118,44 @@ class Link:
 
     def __init__(self, exchange: Exchange, codec: Codec) -> None:
         _require_room(codec)
-        relay = kernels.load().Relay(exchange.meter, codec, Wires(exchange, codec.outbox))
+        self.wires = Wires(exchange, codec.outbox)
+        relay = kernels.load().Relay(exchange.meter, codec, self.wires)
         self.disagreement: Callable[[np.ndarray], np.ndarray] = relay.disagreement
         self.sent = codec.sent
 
-    def mix(self, vector: np.ndarray) -> np.ndarray:
+
+class AnyLink:
+    """A `Link` for arrays of any shape. In each round, all nodes must send the same number of entries.
+
+    `first` serves its own length, and `codec_for(length)` any other.
+    """
+
+    def __init__(self, exchange: Exchange, first: Link, codec_for: Callable[[int], Codec]) -> None:
+        self._exchange, self._codec_for = exchange, codec_for
+        self._first, self.sent = first, first.sent
+        self._others: dict[int, Link] = {}  # by length, with the one used last at the end
+
+    def disagreement(self, vector: ArrayLike) -> np.ndarray:
+        array = np.asarray(vector, dtype=np.float64)
+        link = self._link(array.size or 1)  # Even an empty vector takes its round.
+        found = link.disagreement(array.ravel() if array.size else np.zeros(1))
+        self.sent = link.sent[: array.size].reshape(array.shape)
+        return found[: array.size].reshape(array.shape)
+
+    def mix(self, vector: ArrayLike) -> np.ndarray:
         """(W vector), up to compression. The mean over the nodes is kept exactly."""
-        return vector - self.disagreement(np.ascontiguousarray(vector, dtype=np.float64))
+        return vector - self.disagreement(vector)
+
+    def _link(self, length: int) -> Link:
+        if length == self._first.sent.size:
+            return self._first
+        others = self._others
+        others[length] = (
+            others.pop(length) if length in others else Link(self._exchange, self._codec_for(length))
+        )
+        if len(others) > _KEPT_LENGTHS:
+            self._exchange.free_receives(others.pop(next(iter(others))).wires.receives)
+        return others[length]
 
 
 class PartialLink(Link):

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 
 from decsp_mpi.figures import figure
 from decsp_mpi.figures.curves import curve_of
 from decsp_mpi.studies.costs import FAILS, OPEN, Interval, cost, factor, power
-from decsp_mpi.studies.plan import COMPRESSED
+from decsp_mpi.studies.plan import COMPRESSED, GOSSIP
 from decsp_mpi.studies.runs import FLOAT32, Series, select
 from decsp_mpi.studies.study_file import Study
 
-_MOST = 5
+_MOST = 6
 
 _Choice = Callable[[Study], Series | None]
 
@@ -51,7 +52,7 @@ def _ours(measured: Study, variant: str = "", steps: str = "tuned") -> Series | 
 
 
 def _best_rival(measured: Study) -> Series | None:
-    rivals = [one for one in measured.contest if one.method not in COMPRESSED]
+    rivals = [one for one in measured.contest if one.method in GOSSIP and one.method not in COMPRESSED]
     sent = [cost(one, "bytes", measured.plan.target) for one in rivals]
     return rivals[sent.index(min(sent, key=lambda one: (one.high, one.low)))] if rivals else None
 
@@ -73,7 +74,15 @@ def _in_words(ratio: Interval) -> str:
     return ratio.text(form=factor).replace("> ", "over ").replace("< ", "under ")
 
 
+def _entrant(measured: Study, method: str) -> Series | None:
+    return next(iter(select(measured.contest, method=method)), None)
+
+
 def _contest(studied: Sequence[Study]) -> Iterator[str]:
+    others = dict.fromkeys(one.method for each in studied for one in each.contest if one.method not in GOSSIP)
+    against = [(name, _times(studied, partial(_entrant, method=name), _ours)) for name in reversed(others)]
+    if sentences := [f"Against tuned C-DPSVRG, {name} sends {times}." for name, times in against if times]:
+        yield " ".join(sentences)
     if times := _times(studied, _best_rival, _ours):
         rivals = dict.fromkeys(rival.label for measured in studied if (rival := _best_rival(measured)))
         yield (

@@ -44,6 +44,7 @@ def write_report(plan: Plan, results: JobResults, folder: Path, command: str) ->
 
     parts = [
         *_opening(measured, results.troubles),
+        *(element("p", reason) for reason in results.skipped),
         element("h2", "The paper's claims"),
         element("p", _HOW_TO_READ),
     ]
@@ -80,12 +81,13 @@ def _setting(measured: Study) -> str:
     )
     rows["Distance"] = "The sum over the nodes of the squared distance to the saddle point"
     rows["Bytes"] = (
-        "Payload plus control. The compressed methods send 4 bits unless b is given, the others float32"
+        "Payload plus control. The paper's methods send 4 bits unless b is given, the baselines float32, "
+        "and any other method what it does by default"
     )
     budgets = {
         "tuned": f"Each method, on each graph, got the same search, worth {plan.trials} trials of "
         f'{plan.trial_rounds:,} rounds, on a seed of their own, charged to no one. The variant "moderate" is '
-        f"tuned for a distance of {power(plan.moderate)}",
+        f"tuned for a distance of {power(plan.moderate)}. tree-qn has a line search, and is not tuned",
         "default": "C-DPSVRG as a run with no options has it, with a metric and momentum where they pay",
         "auto": "Each method's formulas on the measured curvature, and on batches",
         "paper": "Each method's published formulas, on the paper's constants",
@@ -114,7 +116,7 @@ def _compared(series: Sequence[Series]) -> dict[tuple[str, str], list[Series]]:
 
 
 def _sections(plan: Plan, series: Sequence[Series]) -> Iterator[str]:
-    header = ["Run", "Outcome", *map(str.title, _COSTS.values()), "Bits a coordinate", "Parameters"]
+    header = ["Run", "Outcome", *map(str.title, _COSTS.values()), "Hops", "Bits a coordinate", "Parameters"]
     for (_, heading), group in _compared(series).items():
         yield element("h3", heading)
         drawn = [one for one in group if one.variant != MODERATE]
@@ -132,6 +134,7 @@ def _cost_row(series: Series, target: float) -> list[str]:
         cost(series, "round", target).text(),
         cost(series, "gradients", target).text(),
         cost(series, "bytes", target).text(form=lambda sent: size(round(min(sent, 1e18)))),
+        cost(series, "hops", target).text(),
         f"{bits:.2f}" if bits else "",
         _parameters(series),
         *([] if series.late_gain is None else [f"{series.late_gain:.0%}"]),
@@ -140,13 +143,8 @@ def _cost_row(series: Series, target: float) -> list[str]:
 
 def _parameters(series: Series) -> str:
     chosen = {name: series.options[name] for name in _SHOWN_OPTIONS if name in series.options}
-    if "step" not in chosen and series.traced:
-        chosen = {
-            "step": [
-                series.traced[0].steps[name] for name in ("s_x", "s_y") if name in series.traced[0].steps
-            ],
-            **chosen,
-        }
+    own_steps = [run.steps[name] for run in series.traced[:1] for name in ("s_x", "s_y") if name in run.steps]
+    chosen = {"step": own_steps, **chosen} if own_steps else chosen
     return _listed(chosen | series.options.get("parameters", {}))
 
 
@@ -162,7 +160,17 @@ def _listed(values: dict[str, Any]) -> str:
 def _cost_records(plan: Plan, series: Sequence[Series]) -> Iterator[Sequence[object]]:
     """Where `reached` is 0, the costs are lower bounds."""
     names = ("study", "steps", "topology", "nodes", "method", "variant")
-    yield [*names, "target", "reached", *_COSTS.values(), "least_distance", "outcome", "parameters", "files"]
+    yield [
+        *names,
+        "target",
+        "reached",
+        *_COSTS.values(),
+        "least_distance",
+        "outcome",
+        "parameters",
+        "files",
+        "hops",
+    ]
     for one in series:
         target = plan.target_of(one)
         costs = [cost(one, column, target) for column in _COSTS]
@@ -175,4 +183,5 @@ def _cost_records(plan: Plan, series: Sequence[Series]) -> Iterator[Sequence[obj
             outcome(one, target),
             _parameters(one),
             " ".join(run.file for run in one.runs if run.file),
+            cost(one, "hops", target).low,
         ]
