@@ -50,7 +50,7 @@ def cut_off() -> Stop:
 def out_of_rounds(
     node: Node, z: np.ndarray, reading: Residuals, tol: float, failed_at: np.ndarray | None, too_short: str
 ) -> Stop:
-    """`too_short` is what `pace.warning` has said."""
+    """`too_short` is what `pace_warning` has said."""
     message = f"ran its {node.exchange.rounds:,} rounds, to a residual of {reading.residual:.2g}"
     if not tol:
         return Stop("rounds", message)

@@ -108,18 +108,6 @@ def forecast(progress: Progress, is_linear: bool) -> float:
     return now + (now - then) * math.log(left) / math.log(earlier / left)
 
 
-def rounds_a_digit(method: Method) -> float | None:
-    """In which the published steps should divide the error by ten. Other steps promise no pace."""
-    settings = method.node.settings
-    if not settings.needs_constants or settings.set_by_hand:
-        return None
-    try:
-        rounds = math.log(10) * method.time_scale()
-    except ZeroDivisionError:  # The step has underflowed.
-        return math.inf
-    return None if math.isnan(rounds) else rounds
-
-
 def _nominal_bytes(node: Node) -> int:
     """What this node sends in a round, before any entropy coding."""
     rng, options = np.random.default_rng(0), codec_options(node.settings)

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from decsp_mpi.control import diagnosis, pace, termination
+from decsp_mpi.control import diagnosis, termination
 from decsp_mpi.control import parameters as limits
 from decsp_mpi.control.error_estimate import Distance
 from decsp_mpi.control.nonconvex import bends_down
+from decsp_mpi.control.pace import pace_warning
 from decsp_mpi.control.part import NEVER, ControlPart, Memory, Stop
-from decsp_mpi.control.schedule import Progress, Schedule, forecast, rounds_a_digit
+from decsp_mpi.control.schedule import Progress, Schedule, forecast
 from decsp_mpi.control.statistics import Evaluating, Observation
 from decsp_mpi.control.termination import Criteria, ErrorEstimate, Reason, Record, Residuals
 from decsp_mpi.control.trace import Monitor
@@ -74,9 +75,11 @@ class Stopping(ControlPart):
     def act(self) -> Stop | None:
         node, memory, now = self._node, self.memory, self._node.exchange.rounds
         is_asked = self._schedule.rows_are_asked and 0 < memory.next_row <= now
-        with node.world.meter.watching() if is_asked else nullcontext():
+        meter = node.world.meter
+        watching = meter.watching if is_asked else nullcontext
+        with watching():
             stats = self._monitor.observation().stats
-        node.world.meter.purpose = "monitor"
+        meter.purpose = "monitor"
         if not memory.readings:
             memory.first_forces, memory.first_size = stats.forces + stats.residual, stats.size
         memory.readings += 1
@@ -86,7 +89,15 @@ class Stopping(ControlPart):
         if now >= memory.next_row or node.settings.monitor_every is None:
             self._monitor.add_row()
             memory.next_row = self._schedule.next_row(now, memory.readings)
-        record = self._measure()
+        watched = dict(meter.watched)
+        with watching():
+            stop = self._judge()
+        if stop:  # Any run must check its answer once.
+            meter.watched = watched
+        return stop
+
+    def _judge(self) -> Stop | None:
+        memory, now, record = self.memory, self._node.exchange.rounds, self._measure()
         memory.factors_left = [row for row in memory.factors_left[-limits.KEPT_READINGS :] if row[0] < now]
         memory.factors_left.append([now, self.reading.factor_left(self.tol)])
         expected_end = self._schedule.expected_end(memory.factors_left) if self.tol else NEVER
@@ -104,7 +115,7 @@ class Stopping(ControlPart):
             return stop
         self._allow_for_zero()
         verdict, point = self._verdict(self._measure(is_final=True)), self._monitor.observation().sample.point
-        too_short = pace.warning(rounds_a_digit(self._method), self.tol, self._limit)
+        too_short = pace_warning(self._method)
         return verdict or diagnosis.out_of_rounds(
             self._node, point, self.reading, self.tol, self._evaluator.failed_at, too_short
         )

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from decsp_mpi import __version__, kernels
-from decsp_mpi.control.schedule import rounds_a_digit
+from decsp_mpi.control.pace import published_pace
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods.base import Method
 from decsp_mpi.methods.node import Node
@@ -74,7 +74,7 @@ def derived_config(method: Method) -> dict[str, Any]:
             "curvature": asdict(node.curvature),
             "constants": node.constants and asdict(node.constants),
             "steps": method.describe(),
-            "rounds_a_digit": rounds_a_digit(method),
+            "pace": (pace := published_pace(method)) and pace._asdict(),
             "mpi": library_name(),
         }
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from decsp_mpi.control.pace import pace_in_words
+from decsp_mpi.control.pace import Pace
 from decsp_mpi.engine.wording import number, table
 
 
@@ -20,8 +20,8 @@ def header(config: dict[str, Any]) -> str:
     rows["graph"] = graph["name"] + (f", spectral gap {graph['l2']:.3g}" if nodes > 1 else "")
     rows["messages"] = setup["codec"]["label"]
     rows |= _step_rows(config)
-    if setup.get("rounds_a_digit"):
-        rows["pace"] = pace_in_words(float(setup["rounds_a_digit"]), config["tol"])
+    if pace := setup.get("pace"):
+        rows["pace"] = Pace(float(pace["rounds_a_digit"]), pace["slows"]).words(config["tol"])
     rows["stop"] = (
         f"at a residual of {config['tol']:g}, or " if config["tol"] else ""
     ) + f"after {config['rounds']:,} rounds"

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from decsp_mpi.control import pace
+from decsp_mpi.control.pace import pace_warning
 from decsp_mpi.control.part import HAND_OVER, Stop
 from decsp_mpi.control.run_control import Control, Watcher
-from decsp_mpi.control.schedule import rounds_a_digit
 from decsp_mpi.control.trace import COLUMNS
 from decsp_mpi.engine.callback import Callback
 from decsp_mpi.engine.config_check import derived_config
@@ -73,9 +72,7 @@ class Loop:
         if "setup" not in self._config:
             self._config["setup"] = derived_config(self.method)
         self._observer.started(self._config)
-        if too_short := pace.warning(
-            rounds_a_digit(self.method), self._config["tol"], self._config["rounds"]
-        ):
+        if too_short := pace_warning(self.method):
             self._observer.warned(too_short)
         if exchange.rounds:
             self._observer.noticed(f"resuming {self._store.path} at round {self._rounds_in_all():,}")

@@ -7,6 +7,7 @@ import io
 import textwrap
 import warnings
 from collections.abc import Sequence
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -101,15 +102,23 @@ def draw(
     return image.getvalue()
 
 
+def _styles(curves: Sequence[Curve]) -> list[int]:
+    """A built-in method looks the same in every figure of methods. A user's takes a style that is left."""
+    methods, usual = [curve.method for curve in curves], {name: style for style, name in enumerate(METHODS)}
+    if len(set(methods)) < len(methods):
+        return list(range(len(methods)))
+    left = chain(
+        [len(usual)], (usual[name] for name in reversed(usual) if name not in methods), count(len(usual) + 1)
+    )
+    return [usual[name] if name in usual else next(left) for name in methods]
+
+
 def _draw_panel(
     panel: Any, curves: Sequence[Curve], x: str, y: str, log_x: bool, target: float | None
 ) -> list[Any]:
-    methods = [curve.method for curve in curves]
-    by_method = len(set(methods)) == len(methods) and set(methods) <= set(METHODS)
     values = np.concatenate([curve.median for curve in curves])
     log_y, lines = is_logarithmic(y, values), []
-    for position, curve in enumerate(curves):
-        style = list(METHODS).index(curve.method) if by_method else position
+    for position, (curve, style) in enumerate(zip(curves, _styles(curves), strict=True)):
         colour = _COLOURS[style % len(_COLOURS)]
         shown = ((curve.median > 0) | (not log_y)) & ((curve.x[x] > 0) | (not log_x))
         along = curve.x[x][shown]

@@ -58,8 +58,8 @@ class Method:
         """The squared error that compression made in this node's last message."""
         return 0.0
 
-    def time_scale(self) -> float:
-        """The rounds that shrink the error by a factor of e, or NaN. Not part of the public interface."""
+    def published_time_scale(self) -> float:
+        """The rounds that divide the error by e, or NaN. Not part of the public interface."""
         return math.nan
 
     def follow_curvature(self) -> None:

@@ -46,7 +46,7 @@ class Baseline(Method):
     def nonconvex_step(self) -> Pair:
         raise NotImplementedError
 
-    def time_scale(self) -> float:
+    def published_time_scale(self) -> float:
         c = self.node.curvature
         return self.rounds_per_step / min(self.s[0] * c.mu_x, self.s[1] * c.mu_y, 1.0)
 

@@ -157,6 +157,9 @@ class Ipdhg(Method):
     def time_scale(self) -> float:
         return 1 / rate(self.current_steps(), self.node.curvature, self.node.graph)
 
+    def published_time_scale(self) -> float:
+        return 1 / rate(self.steps, self.node.curvature, self.node.graph)
+
     def compression_error(self) -> float:
         error = np.subtract(*self._last_message())
         return float(np.sum((self.frame.stretched(error) if self.frame else error) ** 2))
