@@ -96,7 +96,7 @@ class Loop:
         self.method.node.restore(state)
         self._control.monitor.continue_from(earlier)
         self._control.restore(state["control"])
-        self._recorder.restore(state.get("recorder", {"terms": []}))
+        self._recorder.restore(state.get("recorder", {"terms": []}), self._control.monitor)
         self._config["setup"] = earlier.config["setup"]
         self._config["start"] = earlier.config.get("start")
         self._seconds.earlier, self._announced = state["seconds"], self._control.monitor.memory.row_round

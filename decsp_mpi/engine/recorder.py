@@ -88,8 +88,10 @@ class Recorder:
         """In a file, the last row has the answer's figures. A run that goes on needs its own again."""
         return {"terms": list(self._terms.items())[-1:] or self._last}
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: State, monitor: Monitor) -> None:
         self._terms = {now: terms for now, terms in state["terms"] if list(terms) == self.names}
+        self._world.meter.purpose = "saving"  # An unbroken run would not send them again.
+        self._settle(monitor)
 
     def _own_terms(self, z: np.ndarray, now: int) -> Figures:
         terms = {name: math.nan if name in self._functions else 0.0 for name in self.names[1:]}

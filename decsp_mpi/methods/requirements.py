@@ -53,7 +53,10 @@ def settings_for(method: type[Method], problem: Problem, settings: Settings) -> 
         known = ", ".join(method.default_parameters) or "none"
         raise InputError(f"{name} has no parameter {unknown!r}; it has {known}")
     if problem.sampler is not None and not method.takes_streams:
-        raise InputError(f"{name} needs a finite number of batches, but this problem is a stream. Use crdpsg")
+        raise InputError(
+            f"{name} needs a finite number of batches, but this problem is a stream. "
+            "Use crdpsg, dposg or dmhsgd"
+        )
     if problem.has_private and not method.takes_private:
         raise InputError(
             f"{name} sends all of x and y, so it cannot keep any private. Use tree-qn, cdpsvrg, crdpsg or "

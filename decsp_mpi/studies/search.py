@@ -56,9 +56,8 @@ def search(trial: Trial, dimensions: Sequence[int], budget: float, steps: int = 
             return own[point]
 
         with suppress(_TurnIsOver):
-            _descend(
-                score, dimensions[form], steps
-            )  # From its start, since all that it has tried is remembered.
+            # From its start, since all that it has tried is remembered.
+            _descend(score, dimensions[form], steps)
 
     for turn in count():
         if found.spent >= budget:

@@ -47,6 +47,10 @@ def test_the_bare_command_and_show(tmp_path):
             "residual",
             "consensus",
             "compression_error",
+            "objective",
+            "watch_bytes",
+            "watch_hops",
+            "watch_seconds",
         }
 
 

@@ -26,7 +26,7 @@ def assert_same_run(found, expected):
     for group in ("traffic", "trace"):
         ours, theirs = getattr(found, group), getattr(expected, group)
         assert ours.keys() == theirs.keys()
-        for name in ours.keys() - {"seconds"}:
+        for name in ours.keys() - {"seconds", "watch_seconds"}:
             assert_array_equal(ours[name], theirs[name], f"{group}/{name}")
 
 

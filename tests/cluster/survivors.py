@@ -112,7 +112,8 @@ def lose_ranks(folder, features, labels):
 
     ulfm._MOST_STOCKED = 0  # as after many losses
     bowl = Problem(lambda x, y, _: (x - RANK, -y), 2, 1)
-    found["own"] = solve(bowl, acting({(2, 2): die}), survive=True, steps="plain")
+    record = {"ranks": lambda x, y: RANK}
+    found["own"] = solve(bowl, acting({(2, 2): die}), survive=True, steps="plain", record=record)
     return found
 
 

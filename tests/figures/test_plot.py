@@ -51,6 +51,25 @@ def test_seeds_make_a_band_and_other_settings_another_curve(save):
     assert figures == pytest.approx([0.999e-4, 0.999e-2, 0.999e-1, 8 * 400])
 
 
+def test_a_step_by_hand_is_not_labelled_auto(save):
+    runs = [save("a.h5", 1, steps="auto", step=None), save("b.h5", 1, steps="auto", step=0.1)]
+    assert main(["plot", *runs, "--out", "a.csv"]) == 0
+    assert {row["curve"] for row in rows_of("a.csv")} == {"C-DPSVRG, steps auto", "C-DPSVRG, step 0.1"}
+
+
+def test_any_figure_is_drawn_against_costs_without_the_watching(save, capsys):
+    pytest.importorskip("matplotlib")
+    with h5py.File(save("run.h5", 1), "a") as file:
+        figure = [-2, np.nan, 0, 1, 2]
+        file["trace"].update({"$my-gap": figure, "control_bytes": [70] * 5, "watch_bytes": [50] * 5})
+    assert main(["plot", "run.h5", "--y=$my-gap", "--out=a.csv", "--out=a.svg"]) == 0
+    expected = [(8.0 * (100 * now + 20), figure[now]) for now in (0, 2, 3, 4)]
+    assert [(float(row["bits"]), float(row["$my-gap"])) for row in rows_of("a.csv")] == expected
+    axes = load_result("run.h5").plot("bits", "$my-gap")
+    assert list(map(tuple, axes.lines[0].get_xydata())) == expected and axes.get_yscale() == "linear"
+    assert main(["plot", "run.h5", "--y=test_accuracy"]) == 2 and "--test-data" in capsys.readouterr().err
+
+
 def test_hops_are_an_axis_and_an_old_trace_has_one_for_each_round(save):
     pytest.importorskip("matplotlib")
     with h5py.File(save("new.h5", 1, "tree-qn"), "a") as file:
@@ -123,7 +142,7 @@ def test_nothing_is_replaced_unasked(save, tmp_path):
     [
         (["--out", "a.jpg"], "must end in"),
         (["--out", "nowhere/a.csv"], "no folder"),
-        (["--x", "bytes"], "--x is"),
+        (["--x", "epochs"], "--x is"),
         (["--label", "a", "--label", "b"], "one --label for each curve"),
         (["absent.h5"], "no file"),
     ],

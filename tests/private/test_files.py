@@ -67,7 +67,7 @@ def test_a_resumed_run_has_the_same_bits(solve, comm, out, method, settings):
         resumed = solve(problem, out=out, resume=True, rounds=rounds, **settings)
     unbroken = solve(problem, rounds=24, **settings)
     assert_array_equal(resumed.z, unbroken.z)
-    for name in unbroken.trace.keys() - {"seconds"}:
+    for name in unbroken.trace.keys() - {"seconds", "watch_seconds"}:
         assert_array_equal(resumed.trace[name], unbroken.trace[name], name)
     assert_array_equal(solve(problem, out=out, resume=True, rounds=24, **settings).z, unbroken.z)
 

@@ -43,7 +43,7 @@ def test_a_row_is_what_an_unwatched_run_of_that_length_gives(comm, runner, rule)
 @pytest.mark.parametrize("method", GOSSIP)
 def test_a_trial_of_any_form_is_the_run_that_its_options_give(runner, method):
     setup = runner.start_of(method, topology="ring").config["setup"]
-    forms, ends = search_spaces(method, setup, runner.most_batches), []
+    forms, ends = search_spaces(runner.method(method), setup, runner.most_batches), []
     for form in forms:
         for moved in range(form.dimensions):
             point = tuple(

@@ -17,9 +17,7 @@ from decsp_mpi.network.graphs.named import Graph
 from decsp_mpi.network.messages.collectives import World
 
 _LARGEST_MESSAGE = 2**31 - 1
-_KEPT_LENGTHS = (
-    32  # Each has its buffers, so a method with a new length in every round would fill the memory.
-)
+_KEPT_LENGTHS = 32  # Each has its buffers, so a new length in every round would fill the memory.
 
 
 class Exchange:

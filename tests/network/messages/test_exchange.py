@@ -22,9 +22,8 @@ def test_mixing_on_a_ring(comm, size):
         closing(Exchange(world, named_graph("ring", comm.size, comm.rank))) as exchange,
     ):
         link = Link(exchange, make_codec((size - 1, 1), np.random.default_rng(0), bits="none"))
-        assert_allclose(
-            link.mix(vectors[comm.rank]), (serial.ring(comm.size) @ vectors)[comm.rank], atol=1e-14
-        )
+        mixed = vectors[comm.rank] - link.disagreement(vectors[comm.rank])
+        assert_allclose(mixed, (serial.ring(comm.size) @ vectors)[comm.rank], atol=1e-14)
         assert (exchange.rounds, exchange.meter.bytes_per_edge) == (1, 8 * size)
 
 
@@ -37,7 +36,7 @@ def test_pauses_reach_every_rank_without_a_byte(comm):
         while exchange.rounds < min(exchange.meter.pause_round, 100):
             if (comm.rank, exchange.rounds) in ((1, 5), (0, 6)):
                 exchange.request_pause()
-            link.mix(np.zeros(2))
+            link.disagreement(np.zeros(2))
         assert exchange.rounds == 5 + comm.size // 2
         assert exchange.meter.bytes_per_edge == 16 * exchange.rounds
         assert not world.meter.bytes_sent
