@@ -24,24 +24,32 @@ from decsp_mpi.variables import Block, Side
 
 def bends_down(node: Node, z: np.ndarray) -> bool:
     """Whether a secant near z proves that the problem is not convex-concave. Every rank takes part."""
-    search = _probe(node, z, limits.BATCHES_FOR_A_BEND)
+    # Where the mean of the batches bends down, that of a few should too. So a convex problem pays for a few.
+    few, search = _probe(node, z, limits.FIRST_BATCHES), _probe(node, z, limits.BATCHES_FOR_A_BEND)
     # A direction that suits a sample proves nothing of the whole, or of a stream's other draws.
     proof = node.probe(z, whole=True, purpose="proof")
     proof.lengthen_moves(limits.LONG_DIFFERENCE)
     with np.errstate(all="ignore"):
-        found = any(_has_bend(node, search, proof, block) for block in node.blocks.existing)
-    node.probe_samples += search.operator.samples + proof.operator.samples
+        suspects = (block for block in node.blocks.existing if node.world.any(_own_bend(node, few, block)[0]))
+        found = any(_has_bend(node, search, proof, block) for block in suspects)
+    node.probe_samples += sum(probe.operator.samples for probe in (few, search, proof))
     return found
+
+
+def _own_bend(node: Node, probe: Probe, block: Block) -> tuple[bool, np.ndarray]:
+    """Whether this node's function bends down, and its flattest direction."""
+    start = node.patterns[block]
+    least, direction = least_ritz_pair(partial(probe.curve, block), start, limits.PRODUCTS_FOR_A_BEND)
+    return bool(block.size and least < -probe.resolution(block)), direction if direction.any() else start
 
 
 def _has_bend(node: Node, search: Probe, proof: Probe, block: Block) -> bool:
     """The root's own flattest direction usually shows it, and then only that one vector travels."""
     world, curve = node.world, partial(search.curve, block)
-    least, direction = least_ritz_pair(curve, node.patterns[block], limits.PRODUCTS_FOR_A_BEND)
-    resolution = search.resolution(block) if block.size else 0.0
-    if not world.any(least < -resolution):
+    bends, direction = _own_bend(node, search, block)
+    if not world.any(bends):
         return False
-    direction = direction if direction.any() else node.patterns[block]
+    resolution = search.resolution(block) if block.size else 0.0
     for products in (0, limits.PRODUCTS_FOR_A_BEND):
         _, direction = flattest_direction(world, block, curve, direction, products)
         if world.mean(proof.share_of_secant(block, direction) + resolution) < 0:

@@ -34,7 +34,7 @@ class Spacing(NamedTuple):
 
 DENSE_ROWS = Spacing(1, 10, 20)
 SPARSE_ROWS = Spacing(50, 0, 4)  # at the least
-SUMMED_ROWS = Spacing(2, 0, 4)  # of `tree-qn`, which take three counts from each node
+SUMMED_ROWS = Spacing(4, 0, 3)  # of `tree-qn`, which take a pass for the objective
 SUMMED_READINGS = Spacing(40, 0, 2)  # that look for a stall or for growth. The root calls for the others.
 GUARD_REVIEWS = Spacing(1, 25, 5, lead=2)  # Released runs fix these rounds.
 REVIEWS = Spacing(4, 64, 4, lead=4)  # under `auto`, by the rounds since the last restart

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ class Recorder:
         self._last: list[tuple[int, Figures]] = []  # the last that were
         self._error: Exception | None = None
         self._failure = ""
+        self._known: tuple[np.ndarray | None, float] = None, math.nan  # the last point, and its objective
 
     def note(self, monitor: Monitor, point: np.ndarray, needs_objective: bool) -> Stop | None:
         """At the monitor's new row. A function that fails stops the run, on every rank."""
@@ -65,7 +67,7 @@ class Recorder:
         with self._world.meter.watching():
             # A released program's objective may be undefined on the way. At the answer it may not fail.
             with suppress(Exception):
-                objective = objective_term(self._problem, point) if needs_objective else math.nan
+                objective = self._objective(point) if needs_objective else math.nan
             self._terms[now] = {"objective": objective, **self._own_terms(point, now)}
             if self._holders or self._world.group.survives:
                 self._settle(monitor)
@@ -76,7 +78,7 @@ class Recorder:
     def conclude(self, monitor: Monitor, answer: np.ndarray) -> Figures:
         """Complete the monitor's rows. The root gets the figures at the `answer`."""
         self._settle(monitor)
-        own = {"objective": objective_term(self._problem, answer)}
+        own = {"objective": self._objective(answer)}
         return self._means([own | self._own_terms(answer, monitor.memory.row_round)])[0]
 
     def raise_failure(self) -> None:
@@ -92,6 +94,16 @@ class Recorder:
         self._terms = {now: terms for now, terms in state["terms"] if list(terms) == self.names}
         self._world.meter.purpose = "saving"  # An unbroken run would not send them again.
         self._settle(monitor)
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return self._problem.variable_blocks()
+
+    def _objective(self, z: np.ndarray) -> float:
+        """It takes a pass, and the answer is often the point of the last row."""
+        if self._known[0] is None or not np.array_equal(z, self._known[0]):
+            self._known = z.copy(), _objective_term(self._problem, self._blocks, z)
+        return self._known[1]
 
     def _own_terms(self, z: np.ndarray, now: int) -> Figures:
         terms = {name: math.nan if name in self._functions else 0.0 for name in self.names[1:]}
@@ -126,11 +138,11 @@ class Recorder:
         return [dict(zip(self.names, row, strict=True)) for row in (sums / holders).tolist()]
 
 
-def objective_term(problem: Problem, z: np.ndarray) -> float:
+def _objective_term(problem: Problem, blocks: Blocks, z: np.ndarray) -> float:
     """f_i, with those non-smooth terms that know their value. Psi is the mean over the nodes."""
     if problem.objective is None or not np.isfinite(z).all():
         return math.nan
-    blocks, value = problem.variable_blocks(), 0.0
+    value = 0.0
     with np.errstate(all="ignore"):
         for part, entries in (
             (blocks.private, blocks.ownership.private),

@@ -136,7 +136,12 @@ def _draw_panel(
         panel.fill_between(along, curve.low[shown], curve.high[shown], color=colour, alpha=0.18, linewidth=0)
     panel.set(xlabel=X_TITLES[x], xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
     panel.grid(alpha=0.25, linewidth=0.5)
-    if not log_x:
+    if log_x:  # The labels between powers of ten would overlap, so two powers must be in view.
+        low, high = np.log10(panel.get_xlim())
+        if np.floor(high) - np.ceil(low) < 1:
+            panel.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
+    else:
         panel.ticklabel_format(axis="x", scilimits=(-3, 4))
         panel.set_xlabel(X_TITLES[x], labelpad=9)  # below the axis's power of ten
     if target and values.size and values.min() < 1e4 * target < values.max():

@@ -65,15 +65,10 @@ class RobustLogistic(LinearModel):
         return logistic(self._kernel_batches(), self._weighted_labels, self._k, self._lam, self._beta)
 
     def _objective(self, x: np.ndarray, y: np.ndarray) -> float:
-        return self._loss(self._scores(x) + x @ y) + float(self._lam * x @ x - self._beta * y @ y) / 2
+        return self._loss(self._scores(x), x @ y) + float(self._lam * x @ x - self._beta * y @ y) / 2
 
-    def _loss(self, scores: np.ndarray) -> float:
-        margins = (
-            self.data.labels * scores
-        )  # NumPy's logaddexp has no vector form, and takes five times as long.
-        return self._row_weight * float(
-            self._weights @ (np.log1p(np.exp(-np.abs(margins))) - margins.clip(max=0))
-        )
+    def _loss(self, scores: np.ndarray, shift: float) -> float:
+        return self._row_weight * kernels.load().logistic_loss(scores, self._weighted_labels, shift)
 
     def _radius(self, rule: str) -> float:
         """Psi(x, 0) >= (lam/2)|x|^2 and max_y Psi(0, y) = ln 2, which bounds the answer's norm."""
@@ -142,7 +137,7 @@ class RobustLogistic(LinearModel):
             return ""
         reach = min(self._radius_y * math.sqrt(squared_norm), 2 * squared_norm / self._beta)
         shifts, scores = np.append(np.linspace(-reach, reach, 33), x @ y), self._scores(x)
-        values = mean([self._loss(scores + t) for t in shifts]) - self._beta / 2 * shifts**2 / squared_norm
+        values = mean([self._loss(scores, t) for t in shifts]) - self._beta / 2 * shifts**2 / squared_norm
         beaten = values.max() > values[-1] + 1e-9 and (np.diff(values[:-1], 2) > 0).any()
         return self._concavity_advice(x) if beaten else ""
 

@@ -152,6 +152,8 @@ def test_rows_that_cannot_be_read_again_are_left_out_and_the_result_says_so(foun
         assert result.converged and result.summary["survivors_only"], name
         assert result.message.startswith("THE SURVIVORS' PROBLEM ONLY, without the data of ranks 0, ")
         assert_allclose(result.z, answer, atol=1e-7, err_msg=name)
+    ranks = found["own"].trace["ranks"]
+    assert (ranks[0], ranks[-1]) == pytest.approx((7 / 3, 2.5))
 
 
 START = """

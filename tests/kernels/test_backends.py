@@ -77,6 +77,16 @@ def test_the_series_for_the_logistic_function_is_exact_to_rounding():
     assert_allclose(-F[:size], expit(-margins), rtol=1e-15, atol=1e-300)
 
 
+@pytest.mark.parametrize("spread", [0, 3, 1000])
+@pytest.mark.parametrize("rows", [1, 33, 70_001])
+def test_the_logistic_loss(backend, spread, rows):
+    rng = np.random.default_rng(0)
+    scores, signs = spread * rng.normal(size=rows), rng.choice([-1.0, 1.0], rows)
+    weights = np.where(np.arange(rows) % 500 == 32, 2.5, 1)
+    expected = weights @ np.logaddexp(0, -signs * (scores + 1e-3))
+    assert kernels.load().logistic_loss(scores, signs * weights, 1e-3) == pytest.approx(expected, rel=1e-12)
+
+
 @pytest.mark.parametrize("width", [1, 15, 16, 37, 600])
 def test_a_dense_row_has_the_same_score_in_any_company(width):
     def scores(rows):

@@ -15,7 +15,15 @@ from decsp_mpi.kernels.compiled.codec import EntropyCodec, FixedCodec, FloatCode
 from decsp_mpi.kernels.compiled.frame import Chart, Framed
 from decsp_mpi.kernels.compiled.iterate import Iterate
 from decsp_mpi.kernels.compiled.libsvm import parse_libsvm
-from decsp_mpi.kernels.compiled.operators import Affine, Auc, Batches, Logistic, UserGradient, WholeLogistic
+from decsp_mpi.kernels.compiled.operators import (
+    Affine,
+    Auc,
+    Batches,
+    Logistic,
+    UserGradient,
+    WholeLogistic,
+    logistic_loss,
+)
 from decsp_mpi.kernels.compiled.oracles import Sampled, VarianceReduced, Whole
 from decsp_mpi.kernels.compiled.proximal import MetricShrink, Proximal, Shrink, UserProx
 from decsp_mpi.kernels.compiled.quasi_newton import Lbfgs, inner, squared_norm

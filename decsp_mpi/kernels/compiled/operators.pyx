@@ -31,6 +31,7 @@ cdef extern from "whole_pass.h":
     void quad_times(double* scores, const double* A, const double* x, Py_ssize_t rows, Py_ssize_t n)
     void add_quad_columns(double* out, const double* A, const double* c, Py_ssize_t rows, Py_ssize_t n)
     void logistic_slopes(double* c, const double* b, double shift, double k, Py_ssize_t n)
+    double logistic_sum(const double* scores, const double* b, double shift, Py_ssize_t n)
 
 # A gradient takes its rows in tiles: first all their scores, then their slopes, then their sum.
 # No step of a tile waits for another row, and its rows stay in the cache.
@@ -245,6 +246,11 @@ cdef class WholeLogistic(Logistic):
         add_multiples(out, C, y, weight * self.lam, z, d)
         add_multiples(out + d, -C, z, weight * self.beta, y, d)
         return 0
+
+
+def logistic_loss(cnp.ndarray scores, cnp.ndarray labels, double shift):
+    cdef Py_ssize_t rows = len(labels)
+    return logistic_sum(doubles(scores, rows), doubles(labels, rows), shift, rows)
 
 
 cdef class Auc(Operator):

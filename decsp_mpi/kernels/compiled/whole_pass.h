@@ -71,4 +71,33 @@ VECTORIZED static void logistic_slopes(double *restrict c, const double *b, doub
     for (ptrdiff_t i = 0; i < n; i++) c[i] = k * b[i] / (1 + series_exp(copysign(1, b[i]) * (c[i] + shift)));
 }
 
+#define LOSS_LANES 32
+#define MOST_FACTORS 1000 /* of at most 2, so that their product is finite */
+
+/* The sum of |b| log(1 + exp(-sign(b) (scores + shift))). Rows of weight 1 share one logarithm. */
+VECTORIZED static double logistic_sum(const double *scores, const double *b, double shift, ptrdiff_t n) {
+    double total = 0;
+    while (n > 0) {
+        double decays[LOSS_LANES], products[LOSS_LANES], sums[LOSS_LANES] = {0};
+        for (int i = 0; i < LOSS_LANES; i++) products[i] = 1;
+        for (int tile = 0; tile < MOST_FACTORS && n > 0; tile++) {
+            const ptrdiff_t count = n < LOSS_LANES ? n : LOSS_LANES;
+            for (ptrdiff_t i = 0; i < count; i++) {
+                const double margin = copysign(1, b[i]) * (scores[i] + shift);
+                decays[i] = series_exp(-fabs(margin));
+                sums[i] += fabs(b[i]) * (fabs(margin) - margin) / 2;
+            }
+            int64_t weighted = 0;
+            for (ptrdiff_t i = 0; i < count; i++) weighted |= fabs(b[i]) != 1;
+            if (weighted)
+                for (ptrdiff_t i = 0; i < count; i++) sums[i] += fabs(b[i]) * log1p(decays[i]);
+            else
+                for (ptrdiff_t i = 0; i < count; i++) products[i] *= 1 + decays[i];
+            scores += count, b += count, n -= count;
+        }
+        for (int i = 0; i < LOSS_LANES; i++) total += sums[i] + log(products[i]);
+    }
+    return total;
+}
+
 #endif

@@ -5,7 +5,15 @@ from decsp_mpi.kernels.fallback.codec import EntropyCodec, FixedCodec, FloatCode
 from decsp_mpi.kernels.fallback.frame import Chart, Framed
 from decsp_mpi.kernels.fallback.iterate import Iterate
 from decsp_mpi.kernels.fallback.libsvm import parse_libsvm
-from decsp_mpi.kernels.fallback.operators import Affine, Auc, Batches, Logistic, UserGradient, WholeLogistic
+from decsp_mpi.kernels.fallback.operators import (
+    Affine,
+    Auc,
+    Batches,
+    Logistic,
+    UserGradient,
+    WholeLogistic,
+    logistic_loss,
+)
 from decsp_mpi.kernels.fallback.oracles import Sampled, VarianceReduced, Whole
 from decsp_mpi.kernels.fallback.proximal import MetricShrink, Proximal, Shrink, UserProx
 from decsp_mpi.kernels.fallback.quasi_newton import Lbfgs, inner, squared_norm
