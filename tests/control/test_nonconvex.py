@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from decsp_mpi import Problem, solve
+from decsp_mpi.control.parameters import BATCHES_FOR_A_BEND, PRODUCTS_FOR_A_BEND
 
 pytestmark = pytest.mark.mpi
 
@@ -74,3 +75,15 @@ def test_a_convex_stream_does_not_get_the_rule(comm, method):
         Problem(gradient, FEATURES, FEATURES, sampler=draw, x0=np.ones(FEATURES)), method, rounds=20
     )
     assert result.config["setup"]["rule"] != "nonconvex" and "guarantee" not in result.message
+
+
+def test_a_convex_problem_is_searched_for_a_bend_on_a_few_batches_only():
+    def calls_at_the_start(steps):
+        calls, weights = [], np.linspace(1, 2, 20)
+        problem = Problem(lambda x, y, batch: calls.append(batch) or weights * (x - 1), 20, 0, batches=100)
+        solve(problem, "dmhsgd", steps=steps, rounds=0)
+        return len(calls)
+
+    # The rule `plain` measures the same curvature, and never looks for a bend.
+    extra = calls_at_the_start("auto") - calls_at_the_start("plain")
+    assert 0 < extra < BATCHES_FOR_A_BEND * PRODUCTS_FOR_A_BEND / 2
