@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from decsp_mpi.network.faults import abort as _abort
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from decsp_mpi import prox
