@@ -12,14 +12,15 @@ from decsp_mpi.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("studies", nargs="+", type=Path, metavar="FILE", help="a study's NAME.json")
-    parser.add_argument("--out", type=Path, default=Path("findings.md"), help="the page (findings.md)")
-    parser.add_argument("--overwrite", action="store_true", help="replace the page, and the .png beside it")
+    add = parser.add_argument
+    add("studies", nargs="+", type=Path, metavar="FILE", help="the file NAME.json in a study's folder")
+    add("--out", type=Path, default="findings.md", metavar="FILE", help="the page (default %(default)s)")
+    add("--overwrite", action="store_true", help="replace the page and the .png beside it, if they exist")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from decsp_mpi.figures.files import write_whole
-    from decsp_mpi.studies.reports.conclusions import picture_of
+    from decsp_mpi.studies.reports.conclusions import contest_picture
     from decsp_mpi.studies.reports.markdown_page import digest
     from decsp_mpi.studies.study_file import read_studies
 
@@ -31,8 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
         if path.exists() and not arguments.overwrite:
             raise InputError(f"{path} exists. Choose another --out, or add --overwrite")
     studied = read_studies(arguments.studies)
-    contest = next((one.contest for one in studied if one.contest), [])
-    if png := picture_of(studied[0].plan.target, contest, ["rounds", "bits"]):
+    if png := next((contest_picture(one) for one in studied if one.contest), None):
         write_whole(picture, png)
     write_whole(
         page, digest(studied, quote(picture.name) if png else None, shlex.join(["decsp", *sys.argv[1:]]))

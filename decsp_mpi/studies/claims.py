@@ -14,7 +14,7 @@ from decsp_mpi.studies.costs import FAILS, HOLDS, OPEN, Interval, cost, cost_ran
 from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runs import MODERATE, Series, grouped, select
 
-VERDICT_RULE = "A verdict must be the same on every seed, and after a 20% gain for either tuned method."
+VERDICT_RULE = "A verdict must be the same on every seed, and if longer tuning gave either method 20% more."
 
 # How many times fewer the paper says its method needs than the rival.
 _SAVINGS = (
@@ -62,7 +62,7 @@ def findings(plan: Plan, series: Sequence[Series], features: int) -> list[Findin
 
 def _methods(plan: Plan, group: list[Series], on_torus: list[Series]) -> Iterator[_Claim]:
     usual = {one.method: one for one in select(group, variant="")}
-    if not select(group, steps="auto"):
+    if not select(group, steps="plain"):
         yield from _savings(plan, usual, usual | {one.method: one for one in select(group, variant=MODERATE)})
     if not select(group, steps="tuned"):  # These claims are about batches, which the search may not choose.
         if "crdpsg" in usual:

@@ -69,7 +69,8 @@ def _costs(series: Series, column: str, distance: float) -> tuple[list[float], l
     """A miss counts only up to the tuning's horizon: tuned for a longer run, the method might arrive."""
     lows, highs = [], []
     for run in series.runs:
-        row, totals = run.first_row_within(distance), run.column(column)
+        totals = run.column(column)  # It is empty for a run that failed, and for the hops of an old study.
+        row = run.first_row_within(distance) if totals.size else None
         if row is not None:
             lows.append(float(totals[row]))
         elif totals.size:

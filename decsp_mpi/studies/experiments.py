@@ -90,7 +90,7 @@ class Experiments:
             horizon = plan.trial_rounds if case.study == "methods" else None
             case = replace(case, options=case.options | options, horizon=horizon, late_gain=gain)
         options = case.options | {"rounds": plan.rounds_for(case.steps)}
-        words = f"{case.method} {case.steps} {case.topology[-24:]} {case.nodes} {case.variant}"
+        words = f"{case.method} {plan.spelled(case.steps)} {case.topology[-24:]} {case.nodes} {case.variant}"
         name = re.sub(r"[^\w.]+", "-", words, flags=re.A).strip("-")
         goal, at = (
             (0, self._restart(case)) if case.study == "compression-error" else (plan.target_of(case), [])

@@ -9,7 +9,7 @@ from typing import Any
 from decsp_mpi import options as o
 from decsp_mpi.errors import InputError
 from decsp_mpi.methods import METHODS
-from decsp_mpi.studies.runs import MODERATE, Series
+from decsp_mpi.studies.runs import MODERATE, OLD_PLAIN, Series, steps_meant_by
 
 TREE_QN = "tree-qn"  # Its line search leaves nothing to tune, and it has no published steps.
 GOSSIP = tuple(name for name in METHODS if name != TREE_QN)
@@ -17,19 +17,19 @@ OWN = "module:Class"  # stands for any method of the user's
 COMPRESSED = ("cdpsvrg", "crdpsg", "cdpssg")
 IN_THE_PAPER = ("cdpsvrg", "crdpsg", "dposg", "dmhsgd", "similarity")
 
-STEPS = ("tuned", "default", "auto", "paper")
+STEPS = ("tuned", "default", "plain", "paper")
 _BOTH = ("cdpsvrg", "crdpsg")
-# The methods of each study, by their steps. Untuned steps, `auto`, never set one method against another.
+# The methods of each study, by their steps. Untuned steps, `plain`, never set one method against another.
 STUDIES: dict[str, dict[str, tuple[str, ...]]] = {
     "methods": {
         "tuned": (*METHODS, OWN),
         "default": ("cdpsvrg",),
-        "auto": ("crdpsg", "dposg", "dmhsgd"),
+        "plain": ("crdpsg", "dposg", "dmhsgd"),
         "paper": GOSSIP,
     },
-    "bits": {"auto": _BOTH, "paper": _BOTH},
-    "compression-error": {"auto": _BOTH, "paper": _BOTH},
-    "ref-prob": {"auto": ("cdpsvrg",), "paper": ("cdpsvrg",)},
+    "bits": {"plain": _BOTH, "paper": _BOTH},
+    "compression-error": {"plain": _BOTH, "paper": _BOTH},
+    "ref-prob": {"plain": ("cdpsvrg",), "paper": ("cdpsvrg",)},
     "nodes": {"tuned": (*IN_THE_PAPER, OWN), "default": ("cdpsvrg",), "paper": IN_THE_PAPER},
 }
 QUICK: dict[str, Any] = {
@@ -61,18 +61,32 @@ class Plan:
     """docs/studies.md describes each field."""
 
     name: str = o.option("", "all", o.TEXT, "the study")
-    topologies: tuple[str, ...] = _study(("torus", "ring"), _NAMES, "each as for --topology (torus,ring)")
-    methods: tuple[str, ...] = _study(tuple(METHODS), _NAMES, f"run only these; your own as {OWN}")
-    steps: tuple[str, ...] = _study(STEPS, _NAMES, f"run only these of {', '.join(STEPS)}")
-    nodes: int = _budget(20, 2, "MPI ranks")
-    node_counts: tuple[int, ...] = o.option("budgets", (20, 56, 110, 210), _COUNTS, "of the nodes study")
-    seed: int = _study(0, o.count(), "of the data's partition, and of the first run (default 0)")
-    seeds: int = _budget(3, 1, "runs of each configuration")
-    target: float = _study(1e-8, _DISTANCE, "to compare costs at (default 1e-08)")
-    rounds: int = _budget(2000, 1, "the most for a run on any but the published steps")
-    paper_rounds: int = _budget(20_000, 1, "the most for a run on published steps")
-    trials: int = _budget(30, 2, "whole trials for each method; a short one counts for less")
-    trial_rounds: int = _budget(1000, 1, "the most for a trial")
+    topologies: tuple[str, ...] = _study(
+        ("torus", "ring"), _NAMES, "the graphs, each as for a run's --topology (default torus,ring)"
+    )
+    methods: tuple[str, ...] = _study(
+        tuple(METHODS), _NAMES, f"run only these methods; name your own as {OWN}"
+    )
+    steps: tuple[str, ...] = _study(
+        ("tuned", "default", OLD_PLAIN, "paper"),
+        _NAMES,
+        "use only these steps: tuned (by a search), default (a run's --steps auto), plain (measured once) "
+        "or paper (the published ones)",
+    )
+    nodes: int = _budget(20, 2, "the number of MPI ranks")
+    node_counts: tuple[int, ...] = o.option(
+        "budgets",
+        (20, 56, 110, 210),
+        _COUNTS,
+        "the numbers of ranks in the study nodes (default 20,56,110,210)",
+    )
+    seed: int = _study(0, o.count(), "the seed of the data's partition and of the first run (default 0)")
+    seeds: int = _budget(3, 1, "the number of runs of each configuration")
+    target: float = _study(1e-8, _DISTANCE, "compare costs at this distance from the answer (default 1e-08)")
+    rounds: int = _budget(2000, 1, "the most rounds of a run, except on published steps")
+    paper_rounds: int = _budget(20_000, 1, "the most rounds of a run on published steps")
+    trials: int = _budget(30, 2, "the budget for tuning each method, in trial runs of full length")
+    trial_rounds: int = _budget(1000, 1, "the most rounds of a trial run")
 
     def __post_init__(self) -> None:
         for name in ("topologies", "methods", "steps"):
@@ -80,7 +94,7 @@ class Plan:
         object.__setattr__(self, "node_counts", tuple(sorted(set(self.node_counts))))
         _require_among("the study", [self.name], (*STUDIES, "all"))
         _require_among("--methods", map(_kind, self.methods), (*METHODS, OWN))
-        _require_among("--steps", self.steps, STEPS)
+        _require_among("--steps", map(steps_meant_by, self.steps), STEPS)
         o.check_values(self)
         if not self.studies:
             name = "methods" if self.name == "all" else self.name
@@ -100,7 +114,12 @@ class Plan:
         return self.moderate if series.variant == MODERATE else self.target
 
     def steps_of(self, study: str) -> list[str]:
-        return [steps for steps in STUDIES[study] if steps in self.steps and self.methods_of(study, steps)]
+        wanted = set(map(steps_meant_by, self.steps))
+        return [steps for steps in STUDIES[study] if steps in wanted and self.methods_of(study, steps)]
+
+    def spelled(self, steps: str) -> str:
+        """For file names and CSV, where a script that never asked for `plain` looks for its old name."""
+        return OLD_PLAIN if steps == "plain" and steps not in self.steps else steps
 
     def methods_of(self, study: str, steps: str) -> list[str]:
         takes = STUDIES[study][steps]

@@ -12,6 +12,12 @@ from decsp_mpi.methods import title
 
 # The variants of the methods study: with uncompressed messages, and tuned for the paper's moderate accuracy.
 FLOAT32, MODERATE = "float32", "moderate"
+# What version 0.1.0 called the steps `plain` in a study, although a run's `auto` is a study's `default`.
+OLD_PLAIN = "auto"
+
+
+def steps_meant_by(word: str) -> str:
+    return "plain" if word == OLD_PLAIN else word
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,11 +63,12 @@ class Series:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Series:
-        return replace(cls(**stored), runs=[Run(**run) for run in stored["runs"]])
+        runs = [Run(**run) for run in stored["runs"]]
+        return replace(cls(**stored), steps=steps_meant_by(stored["steps"]), runs=runs)
 
     @property
     def label(self) -> str:
-        name = "The default" if self.steps == "default" else title(self.method)
+        name = title(self.method) + (", default steps" if self.steps == "default" else "")
         return f"{name}, {self.variant}" if self.variant else name
 
     @property

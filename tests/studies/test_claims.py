@@ -68,12 +68,12 @@ def test_a_rival_that_failed_proves_nothing():
     ],
 )
 def test_levelling_off_is_not_mistaken_for_slowness(run, verdict):
-    assert judged("levels off", series("dposg", run, steps="auto"))[1] == verdict
+    assert judged("levels off", series("dposg", run, steps="plain"))[1] == verdict
 
 
 @pytest.mark.parametrize("floor, verdict", [(1e-7, "holds"), (0, "fails")])
 def test_slowing_down(floor, verdict):
-    assert judged("slows down", series("crdpsg", falling(2, 100, floor=floor), steps="auto"))[1] == verdict
+    assert judged("slows down", series("crdpsg", falling(2, 100, floor=floor), steps="plain"))[1] == verdict
 
 
 @pytest.mark.parametrize("own_bytes, expected", [(50, "holds"), (99, "ties"), (150, "fails")])
@@ -83,7 +83,7 @@ def test_the_cheapest_number_of_bits(own_bytes, expected):
             "cdpsvrg",
             falling(pace, 80, bytes_a_round=size),
             study="bits",
-            steps="auto",
+            steps="plain",
             variant=f"b = {bits}",
         )
         for bits, pace, size in (("auto", 1, own_bytes), (2, 3, 40), (4, 1, 100))

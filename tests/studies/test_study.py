@@ -96,6 +96,21 @@ def test_a_reported_run_can_be_drawn(studied, tmp_path, y):
 
 
 @pytest.mark.launches
+def test_plain_and_its_old_spelling_are_the_same_runs(studied, tmp_path):
+    def rows_in(folder, name):
+        rows = rows_of(folder / "out" / f"{name}-costs.csv")
+        return [row for row in rows if row["study"] == "compression-error"]
+
+    write_rows(tmp_path, 0)
+    words = ("--steps=plain", "--methods=cdpsvrg", "--out=out")
+    done = decsp("study", "compression-error", "--data", DATA, *SMALL, *BUDGETS, *words, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    (old,), (new,) = rows_in(studied, "all"), rows_in(tmp_path, "compression-error")
+    assert "cdpsvrg-auto-" in old["files"] and old["steps"] == "auto"
+    assert new == old | {"steps": "plain", "files": old["files"].replace("auto-ring", "plain-ring")}
+
+
+@pytest.mark.launches
 def test_only_the_same_run_counts_as_finished(studied, tmp_path):
     shutil.copytree(studied, tmp_path, dirs_exist_ok=True)
 
@@ -118,7 +133,7 @@ def test_a_run_that_brings_the_job_down_is_recorded_and_the_rest_goes_on(tmp_pat
     assert done.returncode == 1 and "a bug in a user's problem" in done.stderr
     stored = json.loads((tmp_path / "out" / "compression-error.json").read_text())
     failed = {one["steps"]: one["runs"][0]["stop_reason"] == "failed" for one in stored["series"]}
-    assert failed == {"auto": False, "paper": True}
+    assert failed == {"plain": False, "paper": True}
     assert "the MPI job died in this run" in Page(tmp_path / "out" / "compression-error.html").text
 
 
@@ -132,7 +147,7 @@ def test_bad_data_is_bad_input(tmp_path):
     "words, complaint",
     [
         (["speed"], "Choose from methods"),
-        (["bits", "--steps=tuned"], "takes --steps auto for cdpsvrg"),
+        (["bits", "--steps=tuned"], "takes --steps plain for cdpsvrg"),
         (["bits", "--methods=gteg"], "nothing to run"),
         (["nodes", "--node-counts=1,4"], "2 or more"),
         (["all", "--seeds=0"], "--seeds is 0"),

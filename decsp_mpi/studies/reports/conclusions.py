@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
+from statistics import geometric_mean
 
 from decsp_mpi.figures import figure
 from decsp_mpi.figures.curves import curve_of
 from decsp_mpi.studies.costs import FAILS, OPEN, Interval, cost, factor, power
-from decsp_mpi.studies.plan import COMPRESSED, GOSSIP
+from decsp_mpi.studies.plan import COMPRESSED, GOSSIP, TREE_QN
 from decsp_mpi.studies.runs import FLOAT32, Series, select
 from decsp_mpi.studies.study_file import Study
 
 _MOST = 6
+_MOST_CURVES = 5  # that a reader tells apart at a glance
 
 _Choice = Callable[[Study], Series | None]
 
@@ -24,23 +26,46 @@ def conclusions(studied: Sequence[Study]) -> list[str]:
     return list(islice(sentences, _MOST))
 
 
-def picture_of(target: float, group: Sequence[Series], x: Sequence[str]) -> bytes | None:
+def row_name(series: Series) -> str:
+    if series.study == "nodes":
+        return f"{series.nodes} nodes"
+    return series.variant if series.study in ("bits", "ref-prob") else series.label
+
+
+def contest_picture(measured: Study) -> bytes | None:
+    """Against bytes and hops, since a method that saves the one may pay in the other."""
+
+    def name(one: Series) -> str:
+        return f"{one.label}, tuned" if one.steps == "tuned" and one.method != TREE_QN else one.label
+
+    return picture_of(measured.plan.target, leading_entrants(measured), ["bytes", "hops"], name)
+
+
+def leading_entrants(measured: Study) -> list[Series]:
+    """In a large contest, only the best rival stands for the baselines, and no variant is shown."""
+    if len(measured.contest) <= _MOST_CURVES:
+        return measured.contest
+    rival = _best_rival(measured)
+    return [
+        one
+        for one in select(measured.contest, variant="")
+        if one is rival or one.method in ("cdpsvrg", "crdpsg") or one.method not in GOSSIP
+    ]
+
+
+def picture_of(
+    target: float, group: Sequence[Series], x: Sequence[str], name: Callable[[Series], str] = row_name
+) -> bytes | None:
     """A PNG, or None without matplotlib or with nothing to draw."""
     y = "compression_error" if group and group[0].study == "compression-error" else "distance"
     curves = [
-        curve_of(row_name(one), one.method, [run.totals() for run in one.traced], y)
+        curve_of(name(one), one.method, [run.totals() for run in one.traced], y)
         for one in group
         if one.traced
     ]
     if not (figure.can_draw() and any((curve.median[1:] > 0).any() for curve in curves)):
         return None
     return figure.draw(curves, x, y, "png", log_x=True, target=target if y == "distance" else None, dpi=150)
-
-
-def row_name(series: Series) -> str:
-    if series.study == "nodes":
-        return f"{series.nodes} nodes"
-    return series.variant if series.study in ("bits", "ref-prob") else series.label
 
 
 def listed(words: Sequence[str]) -> str:
@@ -57,17 +82,26 @@ def _best_rival(measured: Study) -> Series | None:
     return rivals[sent.index(min(sent, key=lambda one: (one.high, one.low)))] if rivals else None
 
 
-def _times(studied: Sequence[Study], above: _Choice, below: _Choice) -> str:
-    """The ratios, as in "3 times as many bytes on a4a and 4 times on a9a", or ""."""
-    texts: list[str] = []
+def _times(studied: Sequence[Study], above: _Choice, below: _Choice, column: str = "bytes") -> str:
+    """The ratio of two costs, or "". Several problems give one mean, unless a ratio is only a bound."""
+    ratios: dict[str, Interval] = {}
     for measured in studied:
         if (one := above(measured)) and (other := below(measured)):
-            ratio = cost(one, "bytes", measured.plan.target) / cost(other, "bytes", measured.plan.target)
+            ratio = cost(one, column, measured.plan.target) / cost(other, column, measured.plan.target)
             if not ratio.is_unknown:
-                texts.append(
-                    f"{_in_words(ratio)} times{'' if texts else ' as many bytes'} on {measured.name}"
-                )
-    return listed(texts)
+                ratios[measured.name] = ratio
+    if len(ratios) > 1 and all(ratio.is_exact and ratio.low for ratio in ratios.values()):
+        values = [ratio.low for ratio in ratios.values()]
+        mean, least, most = map(factor, (geometric_mean(values), min(values), max(values)))
+        return (
+            f"{mean} times as many {column} (the geometric mean of {len(values)} problems, {least} to {most})"
+        )
+    return listed(
+        [
+            f"{_in_words(ratio)} times{'' if position else f' as many {column}'} on {name}"
+            for position, (name, ratio) in enumerate(ratios.items())
+        ]
+    )
 
 
 def _in_words(ratio: Interval) -> str:
@@ -78,10 +112,17 @@ def _entrant(measured: Study, method: str) -> Series | None:
     return next(iter(select(measured.contest, method=method)), None)
 
 
+def _against_ours(studied: Sequence[Study], method: str) -> Iterator[str]:
+    entrant = partial(_entrant, method=method)
+    if times := _times(studied, entrant, _ours):
+        yield f"Against tuned C-DPSVRG, {method} sends {times}."
+    if times := _times(studied, entrant, _ours, "hops"):
+        yield f"It takes {times}."
+
+
 def _contest(studied: Sequence[Study]) -> Iterator[str]:
     others = dict.fromkeys(one.method for each in studied for one in each.contest if one.method not in GOSSIP)
-    against = [(name, _times(studied, partial(_entrant, method=name), _ours)) for name in reversed(others)]
-    if sentences := [f"Against tuned C-DPSVRG, {name} sends {times}." for name, times in against if times]:
+    if sentences := [sentence for name in reversed(others) for sentence in _against_ours(studied, name)]:
         yield " ".join(sentences)
     if times := _times(studied, _best_rival, _ours):
         rivals = dict.fromkeys(rival.label for measured in studied if (rival := _best_rival(measured)))
@@ -90,20 +131,21 @@ def _contest(studied: Sequence[Study]) -> Iterator[str]:
             f"C-DPSVRG, to a distance of {power(studied[0].plan.target)}, it sends {times}."
         )
     if times := _times(studied, lambda measured: _ours(measured, FLOAT32), _ours):
-        yield f"To see what compression alone saves, give C-DPSVRG float32 messages. It then sends {times}."
+        yield f"With float32 messages, C-DPSVRG sends {times}. That is what compression alone saves."
     if times := _times(studied, lambda measured: _ours(measured, steps="default"), _ours):
-        yield f"The default needs no tuning. Against tuned C-DPSVRG, it sends {times}."
+        yield f"The default steps need no tuning. Against its tuned steps, C-DPSVRG then sends {times}."
 
 
 def _published(studied: Sequence[Study]) -> Iterator[str]:
     for measured in studied:
         target, tuned = measured.plan.target, _ours(measured)
         for series in select(measured.series, study="methods", steps="paper", method="cdpsvrg"):
-            rounds = cost(series, "round", target)
-            if tuned and tuned.topology == series.topology and not rounds.is_unknown:
+            if not tuned or tuned.topology != series.topology:
+                continue
+            if not (ratio := cost(series, "round", target) / cost(tuned, "round", target)).is_unknown:
                 yield (
-                    f"On the paper's own steps, C-DPSVRG takes {_in_words(rounds)} rounds on "
-                    f"{measured.name}. Tuned, it takes {_in_words(cost(tuned, 'round', target))}."
+                    f"On its published steps, C-DPSVRG takes {_in_words(ratio)} times as many rounds as on "
+                    f"tuned ones, on {measured.name}."
                 )
                 return
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,15 @@ from decsp_mpi.studies.claims import VERDICT_RULE, Finding
 from decsp_mpi.studies.costs import cost, least, outcome, power
 from decsp_mpi.studies.launch import JobResults
 from decsp_mpi.studies.plan import Plan
-from decsp_mpi.studies.reports.conclusions import conclusions, picture_of, row_name
+from decsp_mpi.studies.reports.conclusions import conclusions, contest_picture, picture_of, row_name
 from decsp_mpi.studies.reports.html_elements import bullets, element, page, picture, table
 from decsp_mpi.studies.runs import MODERATE, Series, grouped
 from decsp_mpi.studies.study_file import Study, write_study
 
 _STEPS = {
     "tuned": "tuned steps",
-    "default": "the default",
-    "auto": "untuned steps",
+    "default": "default steps",
+    "plain": "plain steps",
     "paper": "published steps",
 }
 _COSTS = {"round": "rounds", "gradients": "gradients", "bytes": "bytes"}
@@ -39,7 +39,8 @@ def write_report(plan: Plan, results: JobResults, folder: Path, command: str) ->
     """The JSON comes first: it holds all that the other files are made from."""
     measured = write_study(folder / f"{plan.name}.json", plan, results, command)
     header = [field.name for field in fields(Finding)]
-    write_whole(folder / f"{plan.name}-findings.csv", csv_text([header, *map(astuple, measured.findings)]))
+    verdicts = (astuple(replace(one, steps=plan.spelled(one.steps))) for one in measured.findings)
+    write_whole(folder / f"{plan.name}-findings.csv", csv_text([header, *verdicts]))
     write_whole(folder / f"{plan.name}-costs.csv", csv_text(_cost_records(plan, results.series)))
 
     parts = [
@@ -64,8 +65,9 @@ def _opening(measured: Study, troubles: Sequence[str]) -> Iterator[str]:
     yield from (element("p", f"Warning: {trouble}") for trouble in troubles)
     yield bullets(conclusions([measured]) or ["This budget decides none of the paper's claims."])
     lead = measured.contest or next(iter(_compared(measured.series).values()))
-    if png := picture_of(measured.plan.target, lead, ["rounds", "bits"]):
-        yield picture(png, f"Progress against rounds and bits, on the {lead[0].topology}")
+    target = measured.plan.target
+    if png := contest_picture(measured) if measured.contest else picture_of(target, lead, ["bytes", "hops"]):
+        yield picture(png, f"Progress against bytes and hops, on the {lead[0].topology}")
     elif not figure.can_draw():
         yield element("p", f"This report has only tables: {figure.MISSING}, and repeat the command.")
 
@@ -88,8 +90,8 @@ def _setting(measured: Study) -> str:
         "tuned": f"Each method, on each graph, got the same search, worth {plan.trials} trials of "
         f'{plan.trial_rounds:,} rounds, on a seed of their own, charged to no one. The variant "moderate" is '
         f"tuned for a distance of {power(plan.moderate)}. tree-qn has a line search, and is not tuned",
-        "default": "C-DPSVRG as a run with no options has it, with a metric and momentum where they pay",
-        "auto": "Each method's formulas on the measured curvature, and on batches",
+        "default": "C-DPSVRG under --steps auto, which may add a preconditioner and local steps",
+        "plain": "Each method's formulas on the measured curvature, and on batches",
         "paper": "Each method's published formulas, on the paper's constants",
     }
     for steps in filter(used.__contains__, budgets):
@@ -175,7 +177,7 @@ def _cost_records(plan: Plan, series: Sequence[Series]) -> Iterator[Sequence[obj
         target = plan.target_of(one)
         costs = [cost(one, column, target) for column in _COSTS]
         yield [
-            *(getattr(one, name) for name in names),
+            *(plan.spelled(one.steps) if name == "steps" else getattr(one, name) for name in names),
             target,
             int(costs[0].is_exact),
             *(interval.low for interval in costs),

@@ -22,7 +22,7 @@ def digest(studied: Sequence[Study], picture: str | None, command: str) -> str:
     blocks = [["# Findings"], [f"- {text(sentence)}" for sentence in conclusions(studied)]]
     if picture:
         shown = next(one.name for one in studied if one.contest)
-        blocks.append([f"![The distance against rounds and bits, on {text(shown)}]({picture})"])
+        blocks.append([f"![The distance against bytes and hops, on {text(shown)}]({picture})"])
     blocks += [*_costs(studied), *_verdicts(studied), *_nodes(studied), ["## Commands"]]
     blocks.append(code([*(line for one in studied for line in one.commands), command]))
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
@@ -39,10 +39,13 @@ def _costs(studied: Sequence[Study]) -> Iterator[Block]:
         for one in [*measured.contest, *published]:
             name = f"{one.label}, published steps" if one.steps == "paper" else one.label
             cells.setdefault(name, {})[measured.name] = _cost_text(one, plan.target)
-    yield [f"## Bytes and rounds to a distance of {power(plan.target)}"]
+    yield [f"## Bytes, rounds and hops to a distance of {power(plan.target)}"]
     yield [
         f"The distance is the sum of the squared errors of {first.nodes} nodes on a {text(first.topology)}.",
-        "A cell gives the bytes, payload plus control, and the rounds, or else how near the method came.",
+        "A cell gives the bytes and the rounds, and in brackets the hops, which are the messages that had to "
+        "follow one another.",
+        "Bytes and hops include the set-up and the control. A method that missed shows how near it came.",
+        "Steps are tuned unless the row names others, but tree-qn has none to tune.",
         f"An empty cell was not run. {_seeds(columns)}",
         *_search(columns),
     ]
@@ -66,12 +69,12 @@ def _search(studied: Sequence[Study]) -> Iterator[str]:
 
 
 def _cost_text(series: Series, target: float) -> str:
-    sent, rounds = cost(series, "bytes", target), cost(series, "round", target)
+    sent, rounds, hops = (cost(series, column, target) for column in ("bytes", "round", "hops"))
     if rounds.is_exact:
-        return f"{size(round(sent.low))}, {number(rounds.low)}"
+        return f"{size(round(sent.low))}, {number(rounds.low)}" + f" ({number(hops.low)})" * hops.is_exact
     if not series.traced:
         return "failed"
-    return f"at {power(least(series))} after {max(run.trace['round'][-1] for run in series.traced):,}"
+    return f"{power(least(series))} at round {max(run.trace['round'][-1] for run in series.traced):,}"
 
 
 def _verdicts(studied: Sequence[Study]) -> Iterator[Block]:
@@ -91,6 +94,7 @@ def _verdicts(studied: Sequence[Study]) -> Iterator[Block]:
         yield ["## The paper's claims"]
         yield [
             f"{VERDICT_RULE} The graph is the torus unless another is named.",
+            "After each verdict stands the measured factor, or the distance or error that was reached.",
             *[f"The budget cannot decide {listed(left_out)}, so those are left out."] * bool(left_out),
         ]
     if cells:
