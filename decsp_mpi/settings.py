@@ -46,53 +46,130 @@ class Settings:
     """None leaves a value to the method. The codec checks its own fields, and the graph its own."""
 
     topology: str | os.PathLike[str] = _network(
-        "torus", TEXT, "torus (the default), torus:RxC, ring, complete, exponential, or an edge-list file"
+        "torus", TEXT, "the graph: torus (default), torus:RxC, ring, complete, exponential, or an edge list"
     )
-    weights: Any = _network(None, FILE, "your own matrix W, as text or .npy")
-    link_failures: Any = _network(0.0, _FAILURES, "the chance that an edge is silent in a round", TUNABLE)
-    bits: float | str | None = _network(None, _BITS, "1 to 32 (default 4), auto, none (float64) or float32")
-    coding: str = _network("fixed", o.one_of("fixed", "entropy"), "entropy takes fewer bytes, and more time")
-    block: int | None = _network(None, Values("N", int), "one scale for every N coordinates")
-    compressor: Any = _network(None, TEXT, "random-k:K, top-k:K or module:object, for the quantizer")
+    weights: Any = _network(None, FILE, "your own mixing matrix W, as a text or .npy file")
+    link_failures: Any = _network(
+        0.0, _FAILURES, "the probability that an edge carries no message in a round (default 0)", TUNABLE
+    )
+    bits: float | str | None = _network(
+        None,
+        _BITS,
+        "the quantizer's bits, from 1 to 32, or auto; none sends float64, and float32 sends that "
+        "(default 4; auto for tree-qn, float32 for the baselines)",
+    )
+    coding: str = _network(
+        "fixed",
+        o.one_of("fixed", "entropy"),
+        "entropy sends the same values in fewer bytes, but takes more time (default fixed)",
+    )
+    block: int | None = _network(
+        None, Values("N", int), "quantize every N coordinates with a scale of their own"
+    )
+    compressor: Any = _network(None, TEXT, "replace the quantizer by random-k:K, top-k:K or module:object")
 
-    steps: str = _steps("auto", o.one_of("auto", "plain", "theory", "paper"), "the step rule (default auto)")
-    step: float | Pair | None = _steps(None, o.positive_pair("S"), "the step size, by hand", TUNABLE)
-    gamma: float | Pair | None = _steps(None, o.positive_pair("G"), "the consensus step, by hand", TUNABLE)
-    alpha: float | Pair | None = _steps(None, o.positive_pair("A", 1), "the step of H, by hand", TUNABLE)
-    ref_prob: float | None = _steps(None, _PROBABILITY, "of a new reference point (1 / batches)", TUNABLE)
+    steps: str = _steps(
+        "auto",
+        o.one_of("auto", "plain", "theory", "paper"),
+        "the step rule: auto (default) adapts during the run, plain measures the curvature once, "
+        "theory has the paper's guarantee, and paper repeats its experiments",
+    )
+    step: float | Pair | None = _steps(
+        None, o.positive_pair("S"), "fix the step size, or one for x and one for y", TUNABLE
+    )
+    gamma: float | Pair | None = _steps(
+        None,
+        o.positive_pair("G"),
+        "fix the consensus step, which pulls a node toward its neighbours",
+        TUNABLE,
+    )
+    alpha: float | Pair | None = _steps(
+        None,
+        o.positive_pair("A", 1),
+        "fix the step by which the compression memory follows the messages",
+        TUNABLE,
+    )
+    ref_prob: float | None = _steps(
+        None,
+        _PROBABILITY,
+        "the probability that cdpsvrg takes a new full gradient in a step (default 1 / batches)",
+        TUNABLE,
+    )
     local_steps: int | str | None = _steps(
-        None, o.count(1, 100_000, "auto"), "a round, or auto (1 unless the steps are auto)", TUNABLE
+        None,
+        o.count(1, 100_000, "auto"),
+        "the gradient steps between two messages, or auto (default auto under --steps auto, and else 1)",
+        TUNABLE,
     )
     sampling: str | None = _steps(
-        None, o.one_of("uniform", "lipschitz"), "how batches are drawn (lipschitz under auto)", TUNABLE
+        None,
+        o.one_of("uniform", "lipschitz"),
+        "lipschitz draws a batch in proportion to its curvature (the default under --steps auto)",
+        TUNABLE,
     )
     metric: int | str = _steps(
-        "auto", o.count(1, 1000, "auto", "none", "diagonal", "full"), "auto, none, diagonal, a rank, or full"
+        "auto",
+        o.count(1, 1000, "auto", "none", "diagonal", "full")._replace(metavar="KIND"),
+        "the preconditioner: auto (default), none, diagonal, full, or a number for a low-rank one",
     )
-    momentum: str = _steps("auto", o.one_of("auto", "none"), "none switches it off")
-    parameters: Mapping[str, float] = _steps(dict, _ASSIGNMENTS, "a method's own parameter")
-    init: str = _steps("zero", o.one_of("zero", "random"), "the start (default zero)")
-    start: Any = _steps(None, _START, "start from this result's x and y", MAY_CHANGE, ROOT_ONLY)
-    seed: int = _steps(0, o.count(), "the same seed and ranks give the same bits (default 0)")
+    momentum: str = _steps(
+        "auto", o.one_of("auto", "none"), "auto (default) uses momentum if each node has one batch"
+    )
+    parameters: Mapping[str, float] = _steps(
+        dict, _ASSIGNMENTS, "set a parameter of the method; may be repeated"
+    )
+    init: str = _steps("zero", o.one_of("zero", "random"), "start at zero (default), or at a random point")
+    start: Any = _steps(
+        None, _START, "start from the x and y of this result or checkpoint", MAY_CHANGE, ROOT_ONLY
+    )
+    seed: int = _steps(
+        0, o.count(), "the random seed; with the same seed and ranks, a run repeats exactly (default 0)"
+    )
 
-    rounds: int | None = _output(None, o.count(0, 2**62), "the most rounds", MAY_CHANGE)
-    tol: float | None = _output(None, o.amount("TOL"), "the residual to stop at; 0: all rounds", MAY_CHANGE)
-    monitor_every: int | None = _output(None, o.count(), "rounds between trace rows; 0: only neighbours talk")
-    reference: Any = _output(None, Values("solve|FILE"), "adds the distance from the answer to the trace")
-    test_data: str | os.PathLike[str] | None = _output(
-        None, _PATH, "adds test_accuracy and test_auc on these rows to the trace", MAY_CHANGE
+    rounds: int | None = _output(
+        None, o.count(0, 2**62), "stop after this many rounds (the default depends on the method)", MAY_CHANGE
     )
-    out: str | os.PathLike[str] | None = _output(None, FILE, "the result (default: a new name)", MAY_CHANGE)
+    tol: float | None = _output(
+        None,
+        o.amount("TOL"),
+        "stop at this relative residual; 0 runs all the rounds (default 1e-10; 0.01 for crdpsg; "
+        "each baseline has its own)",
+        MAY_CHANGE,
+    )
+    monitor_every: int | None = _output(
+        None, o.count(), "add a row to the trace every N rounds; with 0, the run is checked only at its end"
+    )
+    reference: Any = _output(
+        None,
+        Values("solve|FILE"),
+        "record the distance from the exact answer, which is solved for first or read from a file",
+    )
+    test_data: str | os.PathLike[str] | None = _output(
+        None, _PATH, "record test_accuracy and test_auc on the rows of this file", MAY_CHANGE
+    )
+    out: str | os.PathLike[str] | None = _output(
+        None, FILE, "the HDF5 file for the result (default: a new name)", MAY_CHANGE
+    )
     overwrite: bool = _output(False, SWITCH, "replace --out if it exists", MAY_CHANGE, ROOT_ONLY)
-    small_file: bool = _output(False, SWITCH, "a result without the nodes' states: no --resume", MAY_CHANGE)
+    small_file: bool = _output(
+        False, SWITCH, "leave the nodes' states out of the result, which then cannot be resumed", MAY_CHANGE
+    )
     resume: bool = _output(False, SWITCH, "continue --out if it exists, or else start it", MAY_CHANGE)
-    checkpoint_every: float | None = _output(None, _SECONDS, "default 120; 0: never", MAY_CHANGE, ROOT_ONLY)
-    time_limit: float | None = _output(None, _SECONDS, "then save, and exit with 75", MAY_CHANGE, ROOT_ONLY)
+    checkpoint_every: float | None = _output(
+        None, _SECONDS, "save to --out this often (default 120; 0 for never)", MAY_CHANGE, ROOT_ONLY
+    )
+    time_limit: float | None = _output(
+        None, _SECONDS, "after this time, save and exit with the status 75", MAY_CHANGE, ROOT_ONLY
+    )
     hang_timeout: float = _output(
-        600.0, _SECONDS, "end a job that stands still (default 600; 0: never)", MAY_CHANGE, ROOT_ONLY
+        600.0,
+        _SECONDS,
+        "end the job if no rank makes progress for this long (default 600; 0 for never)",
+        MAY_CHANGE,
+        ROOT_ONLY,
     )
     survive: bool = _output(
-        False, SWITCH, "go on when ranks die (mpirun --with-ft ulfm)", MAY_CHANGE, ROOT_ONLY
+        False, SWITCH, "go on when ranks die; this needs mpirun --with-ft ulfm", MAY_CHANGE, ROOT_ONLY
     )
 
     def __post_init__(self) -> None:

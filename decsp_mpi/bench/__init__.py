@@ -1,10 +1,10 @@
 """Benchmarks. Each module's `measure(options)` returns figures: ratios of medians from alternating runs."""
 
 BENCHMARKS = {
-    "race": "against L-BFGS, extragradient and Anderson around an Allreduce, in time, bytes and hops",
-    "ring": "the race against L-BFGS on a ring of 56",
-    "round": "a plain C-DPSVRG round against a bare exchange, and against the NumPy kernels",
-    "callback": "a round on a NumPy gradient against its own calls plus a bare exchange",
+    "race": "our time, bytes and hops against L-BFGS, extragradient and Anderson around an Allreduce",
+    "ring": "the race against L-BFGS on a ring of 56 nodes",
+    "round": "a plain C-DPSVRG round against a bare MPI exchange, and against the NumPy kernels",
+    "callback": "a round with a user's NumPy gradient against those gradient calls plus a bare exchange",
     "startup": "a one-round job against importing NumPy and mpi4py",
     "codec": "encoding and decoding a million coordinates",
     "reader": "the LIBSVM reader against scikit-learn's",

@@ -20,10 +20,10 @@ COMMANDS = {
     "show": "describe a result or a checkpoint",
     "plot": "draw the convergence of results",
     "predict": "score the rows of a file with a result",
-    "study": "repeat the paper's comparisons",
-    "findings": "write one page from several studies",
-    "bench": "measure speed, as ratios",
-    "doctor": "check MPI and this machine",
+    "study": "tune and compare methods, and test the paper's claims",
+    "findings": "write one Markdown page from several studies",
+    "bench": "measure time, bytes and memory against rivals",
+    "doctor": "check that MPI and this machine can run a job",
 }
 BAD_INPUT = 2
 _WITHOUT_MPI = ("show", "plot", "predict", "study", "findings")  # One rank of a job may run these alone.

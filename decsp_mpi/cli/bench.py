@@ -17,17 +17,16 @@ _INSIDE_A_JOB = ("round", "callback")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "benchmarks:\n" + "\n".join(f"  {name:<10}{what}" for name, what in BENCHMARKS.items())
-    parser.add_argument("names", nargs="*", metavar="NAME", help="benchmarks, or all (default: round)")
-    parser.add_argument("--data", default="synthetic", help="for the races, round, callback and startup")
-    parser.add_argument("--positive", metavar="LABEL", help="for the races, as in a run")
-    parser.add_argument("--scale", choices=["standard", "maxabs"], help="for the races, as in a run")
-    parser.add_argument("--rival", choices=["L-BFGS", "extragradient", "Anderson"], help="race only this one")
-    parser.add_argument("--ranks", type=int, default=20, metavar="N", help="for those (default 20)")
-    parser.add_argument(
-        "--repeats", type=int, default=5, metavar="N", help="turns for each contestant (default 5)"
-    )
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, which only show that it runs")
-    parser.add_argument("--json", action="store_true", help="print one JSON line for each figure")
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="any of the benchmarks below, or all (default round)")
+    add("--data", default="synthetic", help="the data of the races and of round, callback and startup")
+    add("--positive", metavar="LABEL", help="the label of the class +1 in the races")
+    add("--scale", choices=["standard", "maxabs"], help="scale the features in the races, as a run does")
+    add("--rival", choices=["L-BFGS", "extragradient", "Anderson"], help="race against this rival alone")
+    add("--ranks", type=int, default=20, metavar="N", help="the ranks that share --data (default 20)")
+    add("--repeats", type=int, default=5, metavar="N", help="take the median of N timings (default 5)")
+    add("--quick", action="store_true", help="use tiny sizes, which only show that a benchmark runs")
+    add("--json", action="store_true", help="print one JSON line for each figure")
 
 
 def run(arguments: argparse.Namespace) -> int:

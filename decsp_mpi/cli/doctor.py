@@ -41,10 +41,17 @@ class Check(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--ranks", type=int, metavar="N", help="alone: how many you plan to run here (default 20)"
+        "--ranks",
+        type=int,
+        metavar="N",
+        help="the ranks that you plan to run here, unless doctor runs under a launcher (default 20)",
     )
     parser.add_argument(
-        "--timeout", type=float, default=60, metavar="SECONDS", help="for the ping (default 60)"
+        "--timeout",
+        type=float,
+        default=60,
+        metavar="SECONDS",
+        help="wait this long for the test messages between ranks (default 60)",
     )
 
 

@@ -16,7 +16,12 @@ from decsp_mpi.results.plotting import ERRORS, USUAL_X, X_TITLES, Y_TITLES
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("results", nargs="+", metavar="RESULT", help="files that differ only in the seed share one curve")
+    add(
+        "results",
+        nargs="+",
+        metavar="RESULT",
+        help="result files; those that differ only in the seed share one curve",
+    )
     add(
         "--out",
         action="append",
@@ -29,16 +34,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--x",
         default=",".join(USUAL_X),
         metavar="A,B",
-        help="one panel each: hops, bytes, or any of %(default)s",
+        help=f"the costs, with a panel for each: any of {', '.join(X_TITLES)} (default %(default)s)",
     )
     add(
         "--y",
         metavar="NAME",
-        help=f"{', '.join(Y_TITLES)}, or a recorded figure (default: distance, or else residual)",
+        help=f"what to draw: {', '.join(Y_TITLES)}, or a name that you recorded "
+        "(default distance if the runs have it, and else residual)",
     )
-    add("--log-x", action="store_true", help="for costs that differ by orders of magnitude")
-    add("--label", action="append", default=[], metavar="TEXT", help="once for each curve, in order")
-    add("--title", default="", metavar="TEXT")
+    add("--log-x", action="store_true", help="draw the costs on a logarithmic axis")
+    add(
+        "--label",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a curve's label; give one for each, in order",
+    )
+    add("--title", default="", metavar="TEXT", help="a title above the panels")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -35,7 +35,7 @@ def load_object(option: str, specification: str) -> Any:
 
 
 def add_record_flag(parser: argparse.ArgumentParser) -> None:
-    help = "adds this f(x, y) to the trace, under its own name; may be repeated"
+    help = "record this function of x and y in the trace, under its name; may be repeated"
     parser.add_argument("--record", action="append", default=[], metavar="MODULE:FUNCTION", help=help)
 
 

@@ -31,6 +31,7 @@ _PLAIN_NUMBER = r"-?[0-9]{1,15}(\.[0-9]+)?"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s RESULT --data FILE [options]"
     parser.add_argument("result", metavar="RESULT", help="a result file of robust-logistic or auc")
     parser.add_argument(
         "--data", required=True, metavar="FILE", help="the rows to score, with or without labels"
@@ -38,8 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="CSV", help="where the scores and labels go (default: a new name)")
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON line")
-    parser.add_argument("--positive", metavar="LABEL", help="this file's +1 class, if not training's")
-    parser.add_argument("--seed", type=int, help="of synthetic data (default: training's)")
+    parser.add_argument(
+        "--positive", metavar="LABEL", help="the label of the class +1, if it differs from that in training"
+    )
+    parser.add_argument(
+        "--seed", type=int, metavar="N", help="the seed of synthetic data (default: as in training)"
+    )
     add_flags(parser, DataOptions, leaving_out=["source", "positive", *declared(DataOptions, TRAINING)])
 
 

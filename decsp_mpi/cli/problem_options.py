@@ -23,21 +23,25 @@ if TYPE_CHECKING:
 PARAMETERS = {
     "lam": (float, "the weight of |x|^2 / 2 (default 10; 0.001 for auc)"),
     "beta": (float, "the weight of -|y|^2 / 2 (default 10)"),
-    "radius_x": (float, "of the ball for x (default 100; none for quadratic)"),
-    "radius_y": (float, "of the ball for y (default 1; 200 for auc; none for quadratic)"),
+    "radius_x": (float, "the bound on |x| (default 100; none for quadratic)"),
+    "radius_y": (float, "the bound on |y| (default 1; 200 for auc; none for quadratic)"),
     "l1": (float, "the weight of |x|_1 (default 0)"),
-    "batches": (int, "on each node (default 20)"),
+    "batches": (int, "the number of batches on each node (default 20)"),
     "dim_x": (int, "quadratic: the length of x (default 20)"),
     "dim_y": (int, "quadratic: the length of y (default 20)"),
     "condition": (float, "quadratic: the condition number in x and in y (default 10)"),
-    "coupling": (float, "quadratic: the coupling, against the largest curvature (default 1)"),
+    "coupling": (float, "quadratic: the coupling of x and y, relative to the largest curvature (default 1)"),
 }
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("problem").add_argument
     default, *others = PROBLEMS
-    add("--problem", default=default, help=f"{default} (the default), {', '.join(others)} or module:callable")
+    add(
+        "--problem",
+        default=default,
+        help=f"{default} (default), {', '.join(others)}, or your own as module:callable",
+    )
     for name, (kind, meaning) in PARAMETERS.items():
         add(flag(name), type=kind, metavar="N" if kind is int else "X", help=meaning)
 

@@ -33,13 +33,14 @@ EXIT_STATUS = {"converged": 0, "rounds": 0, "stalled": 3, "diverged": 3, "signal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("method", metavar="METHOD", help=f"{', '.join(METHODS)}, or module:class")
+    parser.usage = "%(prog)s METHOD [options]"
+    parser.add_argument("method", metavar="METHOD", help=f"{', '.join(METHODS)}, or your own as module:Class")
     add_problem_options(parser)
     add_flags(parser, DataOptions)
     add_flags(parser, Settings)
     add_record_flag(parser)
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON line")
-    parser.add_argument("--quiet", action="store_true", help="no header and no progress")
+    parser.add_argument("--quiet", action="store_true", help="print no header and no progress")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -21,11 +21,14 @@ from decsp_mpi.studies.plan import QUICK, STUDIES, Plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help=f"{', '.join(STUDIES)}, or all")
-    parser.add_argument("--out", metavar="FOLDER", help="for the report and the runs (default: study-DATA)")
-    parser.add_argument("--quick", action="store_true", help="small budgets, which take minutes on 2 cores")
-    parser.add_argument("--quiet", action="store_true", help="no progress")
-    parser.add_argument("--test-data", metavar="FILE", help="each run records test_accuracy and test_auc")
+    parser.usage = "%(prog)s NAME [options]"
+    parser.add_argument("name", metavar="NAME", help=f"the study: {', '.join(STUDIES)}, or all")
+    parser.add_argument("--out", metavar="FOLDER", help="write the report and runs here (default study-DATA)")
+    parser.add_argument(
+        "--quick", action="store_true", help="use small budgets, which take minutes on 2 cores"
+    )
+    parser.add_argument("--quiet", action="store_true", help="print no progress")
+    parser.add_argument("--test-data", metavar="FILE", help="record test_accuracy and test_auc on these rows")
     add_record_flag(parser)
     add_flags(parser, Plan)
     add_problem_options(parser)

@@ -31,7 +31,7 @@ FORMATS = {  # From --format to the kind of file.
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _data = partial(o.option, "data")
-_reading = partial(o.option, "reading a file (needed only where the file leaves a doubt)")
+_reading = partial(o.option, "reading a file (the format and its details are usually detected)")
 _COLUMN = Values("COLUMN")
 _COLUMNS = Values("A,B", o.words, action="extend")
 
@@ -43,61 +43,106 @@ class DataOptions:
     source: str = _data(
         "synthetic",
         Values("DATA"),
-        "a CSV, LIBSVM, .xlsx, Parquet, ARFF, .mat, .npy, .npz or HDF5 file; one file a node, as "
+        "a CSV, LIBSVM, .xlsx, Parquet, ARFF, .mat, .npy, .npz or HDF5 file; a file for each node, as "
         f"'shard-{{rank}}.svm'; a set to download ({', '.join(NAMED_SETS)}); "
         "or synthetic[:ROWSxFEATURES] (the default) or synthetic-sido",
         OWN,
     )
     partition: str = _data(
-        "shuffle", TEXT, "shuffle (the default), contiguous, label or dirichlet:ALPHA", TRAINING
+        "shuffle",
+        TEXT,
+        "how rows go to nodes: shuffle (default), contiguous, label or dirichlet:ALPHA",
+        TRAINING,
     )
     seed: int = o.option("", 0, o.count(), "the run's own --seed", OWN)
-    positive: str | float | None = _data(None, Values("LABEL"), "the class that is +1 (default: the larger)")
-    label_column: str | int | None = _data(
-        None, _COLUMN, "a name, or a position from 0 (default: the last); or an array", *_TABLES, "array"
+    positive: str | float | None = _data(
+        None, Values("LABEL"), "the label of the class +1 (default: the larger label)"
     )
-    labels: str | None = _data(None, o.FILE, "labels that are kept apart from the features", *FILE_KINDS, OWN)
+    label_column: str | int | None = _data(
+        None,
+        _COLUMN,
+        "the column or array with the labels, by name or by position from 0 (default: the last column)",
+        *_TABLES,
+        "array",
+    )
+    labels: str | None = _data(None, o.FILE, "read the labels from a file of their own", *FILE_KINDS, OWN)
     missing: str | None = _data(
-        None, o.one_of("refuse", "drop", "impute"), "what becomes of a row with a gap (default: refuse)"
+        None, o.one_of("refuse", "drop", "impute"), "what to do about missing values (default refuse)"
     )
     weight_column: str | int | None = _data(
         None, _COLUMN, "the column or array with the rows' weights", *_TABLES, "array", TRAINING
     )
     class_weight: str | None = _data(
-        None, o.one_of("balanced"), "give both classes the same weight", TRAINING
+        None, o.one_of("balanced"), "give both classes the same total weight", TRAINING
     )
     scale: str | None = _data(
-        None, o.one_of("standard", "deviation", "maxabs"), "scale each feature", TRAINING
+        None,
+        o.one_of("standard", "deviation", "maxabs"),
+        "divide each feature by its standard deviation or largest magnitude; standard also centres it",
+        TRAINING,
     )
     intercept: bool = _data(False, SWITCH, "append a feature that is always 1", TRAINING)
     unit_rows: bool = o.option("", False, SWITCH, "scale each row to norm 1, as the problem auc does")
-    format: str | None = _reading(None, o.one_of(*FORMATS), "csv is any text table", OWN)
-    encoding: str | None = _reading(
-        None, TEXT, "without a byte-order mark (default utf-8)", "LIBSVM", "CSV", "ARFF", OWN
+    format: str | None = _reading(
+        None, o.one_of(*FORMATS), "the file's format; csv stands for any table in text", OWN
     )
-    separator: str | None = _reading(None, Values("CHARACTER"), "between cells; or tab, or space", "CSV", OWN)
+    encoding: str | None = _reading(
+        None,
+        TEXT,
+        "the encoding of a text without a byte-order mark (default utf-8)",
+        "LIBSVM",
+        "CSV",
+        "ARFF",
+        OWN,
+    )
+    separator: str | None = _reading(
+        None, Values("CHARACTER"), "the character between cells, or the word tab or space", "CSV", OWN
+    )
     decimal: str | None = _reading(
-        None, o.one_of(".", ",")._replace(metavar="MARK"), "'.' or ','", "CSV", "workbook", OWN
+        None,
+        o.one_of(".", ",")._replace(metavar="MARK"),
+        "the decimal mark, '.' or ','",
+        "CSV",
+        "workbook",
+        OWN,
     )
     header: bool | None = _reading(
-        None, Values(action="yes_or_no"), "whether column names come first", "CSV", "workbook", OWN
+        None,
+        Values(action="yes_or_no"),
+        "whether the first row holds the columns' names",
+        "CSV",
+        "workbook",
+        OWN,
     )
     sheet: str | int | None = _reading(
-        None, Values("SHEET"), "a name, or a position from 0 (default: the first)", "workbook", OWN
+        None,
+        Values("SHEET"),
+        "a workbook's sheet, by name or by position from 0 (default: the first with a table)",
+        "workbook",
+        OWN,
     )
     text_columns: tuple[str | int, ...] = _reading(
-        (), _COLUMNS, "to one-hot encode", *_TABLES, "array", TRAINING
+        (), _COLUMNS, "one-hot encode these columns, whatever they hold", *_TABLES, "array", TRAINING
     )
-    drop_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "to leave out", *_TABLES, "array")
-    index_base: int | None = _reading(None, o.one_of(0, 1), "the first feature's LIBSVM index", "LIBSVM")
+    drop_columns: tuple[str | int, ...] = _reading((), _COLUMNS, "leave these columns out", *_TABLES, "array")
+    index_base: int | None = _reading(
+        None, o.one_of(0, 1), "the index of the first feature in a LIBSVM file", "LIBSVM"
+    )
     feature_count: int | None = _reading(
-        None, o.count(1, limits.FEATURES), "of a LIBSVM file that ends early", "LIBSVM", TRAINING
+        None,
+        o.count(1, limits.FEATURES),
+        "the number of features, if a LIBSVM file never uses the last ones",
+        "LIBSVM",
+        TRAINING,
     )
     feature_array: str | None = _reading(
-        None, Values("NAME"), "the features in a file of arrays", "array", OWN
+        None, Values("NAME"), "the array with the features, in a file of several", "array", OWN
     )
     reader_version: int = _reading(
-        READER_VERSION, o.one_of(1, 2), "1 reads as older results did, and ignores declared types", TRAINING
+        READER_VERSION,
+        o.one_of(1, 2),
+        "1 reads files as version 0.1.0 did, which ignored declared column types (default 2)",
+        TRAINING,
     )
 
     def __post_init__(self) -> None:
