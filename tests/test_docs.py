@@ -12,6 +12,7 @@ import pytest
 import decsp_mpi
 from decsp_mpi.network.launching.mpirun import run_job
 from decsp_mpi.options import flag
+from decsp_mpi.results.result import FORMAT_VERSION
 from decsp_mpi.settings import Settings
 from tests import tutorial
 from tests.commands import ENVIRONMENT, ROOT
@@ -99,6 +100,11 @@ def test_every_setting_is_documented_and_is_an_argument_of_solve():
     for field in fields(Settings):
         assert f"`{flag(field.name)}" in manual
         assert field.name == "parameters" or arguments[field.name].default == field.default
+
+
+def test_the_version_stands_in_the_citation_and_beside_its_format():
+    assert f"\nversion: {decsp_mpi.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"| {FORMAT_VERSION} | {decsp_mpi.__version__} |" in (ROOT / "docs/results.md").read_text()
 
 
 def test_every_public_name_is_documented():

@@ -142,6 +142,7 @@ def _draw_panel(
             panel.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
         panel.tick_params(axis="x", which="minor", labelbottom=False)
     else:
+        panel.set_xlim(left=0)  # Or the set-up's cost would be hidden.
         panel.ticklabel_format(axis="x", scilimits=(-3, 4))
         panel.set_xlabel(X_TITLES[x], labelpad=9)  # below the axis's power of ten
     if target and values.size and values.min() < 1e4 * target < values.max():

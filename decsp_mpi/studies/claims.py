@@ -14,7 +14,7 @@ from decsp_mpi.studies.costs import FAILS, HOLDS, OPEN, Interval, cost, cost_ran
 from decsp_mpi.studies.plan import Plan
 from decsp_mpi.studies.runs import MODERATE, Series, grouped, select
 
-VERDICT_RULE = "A verdict must be the same on every seed, and if longer tuning gave either method 20% more."
+VERDICT_RULE = "A verdict must hold on every seed, and even if longer tuning saved either method another 20%."
 
 # How many times fewer the paper says its method needs than the rival.
 _SAVINGS = (

@@ -1,4 +1,4 @@
-"""The rule `plain`: steps that work in practice, with no proof. docs/steps.md gives the reasoning."""
+"""The rule `plain`: steps that work in practice, with no proof. docs/paper-methods.md gives the reasoning."""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from statistics import geometric_mean
@@ -11,11 +12,12 @@ from decsp_mpi.figures import figure
 from decsp_mpi.figures.curves import curve_of
 from decsp_mpi.studies.costs import FAILS, OPEN, Interval, cost, factor, power
 from decsp_mpi.studies.plan import COMPRESSED, GOSSIP, TREE_QN
-from decsp_mpi.studies.runs import FLOAT32, Series, select
+from decsp_mpi.studies.runs import FLOAT32, Run, Series, select
 from decsp_mpi.studies.study_file import Study
 
 _MOST = 6
 _MOST_CURVES = 5  # that a reader tells apart at a glance
+_LINEAR_SPAN = 20  # between the methods' bytes. Beyond it, a linear axis would hide the cheapest.
 
 _Choice = Callable[[Study], Series | None]
 
@@ -33,12 +35,23 @@ def row_name(series: Series) -> str:
 
 
 def contest_picture(measured: Study) -> bytes | None:
-    """Against bytes and hops, since a method that saves the one may pay in the other."""
+    """Each method's median run, against bytes and hops, since it may save the one and pay in the other."""
 
     def name(one: Series) -> str:
         return f"{one.label}, tuned" if one.steps == "tuned" and one.method != TREE_QN else one.label
 
-    return picture_of(measured.plan.target, leading_entrants(measured), ["bytes", "hops"], name)
+    target = measured.plan.target
+    shown = [
+        replace(one, runs=[_median_run(one, target)]) for one in leading_entrants(measured) if one.traced
+    ]
+    sent = [one.runs[0].column("bytes")[-1] for one in shown]
+    log_x = max(sent, default=0) > _LINEAR_SPAN * min(sent, default=0)
+    return picture_of(target, shown, ["bytes", "hops"], name, log_x)
+
+
+def _median_run(series: Series, target: float) -> Run:
+    runs = sorted(series.traced, key=lambda run: run.column("bytes")[run.first_row_within(target) or -1])
+    return runs[len(runs) // 2]
 
 
 def leading_entrants(measured: Study) -> list[Series]:
@@ -54,7 +67,11 @@ def leading_entrants(measured: Study) -> list[Series]:
 
 
 def picture_of(
-    target: float, group: Sequence[Series], x: Sequence[str], name: Callable[[Series], str] = row_name
+    target: float,
+    group: Sequence[Series],
+    x: Sequence[str],
+    name: Callable[[Series], str] = row_name,
+    log_x: bool = True,
 ) -> bytes | None:
     """A PNG, or None without matplotlib or with nothing to draw."""
     y = "compression_error" if group and group[0].study == "compression-error" else "distance"
@@ -65,7 +82,7 @@ def picture_of(
     ]
     if not (figure.can_draw() and any((curve.median[1:] > 0).any() for curve in curves)):
         return None
-    return figure.draw(curves, x, y, "png", log_x=True, target=target if y == "distance" else None, dpi=150)
+    return figure.draw(curves, x, y, "png", log_x=log_x, target=target if y == "distance" else None, dpi=150)
 
 
 def listed(words: Sequence[str]) -> str:

@@ -22,7 +22,9 @@ def digest(studied: Sequence[Study], picture: str | None, command: str) -> str:
     blocks = [["# Findings"], [f"- {text(sentence)}" for sentence in conclusions(studied)]]
     if picture:
         shown = next(one.name for one in studied if one.contest)
-        blocks.append([f"![The distance against bytes and hops, on {text(shown)}]({picture})"])
+        blocks.append(
+            [f"![The leading methods' median runs against bytes and hops, on {text(shown)}]({picture})"]
+        )
     blocks += [*_costs(studied), *_verdicts(studied), *_nodes(studied), ["## Commands"]]
     blocks.append(code([*(line for one in studied for line in one.commands), command]))
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"

@@ -3,7 +3,7 @@
 import numpy as np
 
 SLOPES = {"exp": np.exp, "quartic": lambda t: t**3, "logcosh": np.tanh, "logistic": lambda t: np.tanh(t / 2)}
-# A far start is a million times the answer's size away, but for these terms. See "Limits" in docs/steps.md.
+# A far start is a million times the answer's size away, but for these terms. See docs/paper-methods.md.
 FAR = {"exp": 10, "log": 100, "logcosh": 100, "logistic": 100}
 UNEVEN = 100  # times or over the common scale
 BOUNDS = {"free": (-np.inf, np.inf), "positive": (0, np.inf), "box": (-2, 2), "interior": (1e-6, np.inf)}
