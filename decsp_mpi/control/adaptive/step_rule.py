@@ -1,4 +1,4 @@
-"""The rule `auto`: steps from the curvature in the present metric. docs/paper-methods.md gives the reasons."""
+"""The rule `auto`: steps from the curvature in the present metric. See docs/paper-methods.md."""
 
 from __future__ import annotations
 
