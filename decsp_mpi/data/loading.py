@@ -61,7 +61,7 @@ class _Plan:
 def load_data(source: str | os.PathLike[str], *, comm: Intracomm | None = None, **options: Any) -> Shard:
     """This rank's part of `source`, which is anything that `--data` takes. Every rank of `comm` calls it.
 
-    `options` are the fields of `DataOptions`, such as `partition="label"` or `scale="standard"`.
+    `options` are the command line's data options, such as `partition="label"` or `scale="standard"`.
     """
     with enter("load_data", comm) as world:
         with world.sharing_errors():

@@ -14,7 +14,7 @@ from decsp_mpi.data.preprocessing import Preprocessing
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """`features`, `labels` (float64, -1 or +1) and `row_weights` are this node's. The rest is every node's.
+    """`features`, `labels` (float64, -1 or +1) and `row_weights` are this node's. The rest is common to all.
 
     `row_weights` is float64 with mean 1 over the whole set, or None if all rows count alike.
     """

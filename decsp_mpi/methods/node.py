@@ -152,10 +152,10 @@ class Node:
         return self.problem.by_coordinate(as_pair(self.settings.step or default))
 
     def link(self, vectors: int = 1, *, exact: bool = False) -> AnyLink:
-        """A metered channel for arrays of any length. Open it once, in `__init__`.
+        """A channel that counts its bytes, for arrays of any length. Open it once, in `__init__`.
 
-        It compresses as the run's settings say, or sends float64 if `exact`. In z, x and y are compressed
-        apart, and in that many `vectors` of its size, the first and the rest.
+        It compresses as the run's settings say, or sends float64 if `exact`. The x and y of a z are
+        compressed separately. Of several `vectors` like z in one message, the first is kept apart.
         """
         size = self.problem.size
         joined = (

@@ -54,14 +54,14 @@ class Problem:
         dim_x, dim_y: for x and for y, a length, a shape, or a dict of those. Every function here gets and
             returns that form. With `dim_y=0` it is a plain minimization, and `gradient` may return grad_x
             alone.
-        batches: their number; `batch` then runs from 0 to `batches - 1`.
+        batches: the number of batches. `batch` then runs from 0 to `batches - 1`.
         sampler: for an endless stream, `sampler(rng)` returns the next `batch`, which may be any object.
         prox_x, prox_y: the prox of g and of r, constraints included; see `decsp_mpi.prox`. For a dict it
             may be a dict with a prox for some of the keys.
         constants: needed only by `steps="theory"`. Without them, automatic steps come from estimates.
         objective: `objective(x, y)` returns f_i, for the summary and for `check_gradient`.
         batch_size: the samples in a batch, or in each one. Gradients are counted in samples.
-        probabilities: of drawing each batch. The default is uniform.
+        probabilities: the probability of drawing each batch. The default is uniform.
         x0, y0: the start, in place of `init`. Every node starts at rank 0's.
         private_x, private_y: True, or a list of a dict's keys. Those variables belong to this rank, and no
             round sends them. Their shapes, start and prox are this rank's own, and their penalty is part of

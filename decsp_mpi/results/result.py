@@ -83,7 +83,7 @@ class Result:
     ) -> Any:
         """Draw a column of the trace, on new matplotlib axes or on `ax`, and return those.
 
-        x is rounds, hops, bits, bytes, gradients or seconds, without what went on watching the run.
+        x is rounds, hops, bits, bytes, gradients or seconds, without the cost of watching the run.
         y is residual, distance, consensus, compression_error, objective, or any recorded figure.
         """
         return plot_trace(self.trace, x, y, ax, self._solvers if label is None else label)
