@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from decsp_mpi.figures.files import write_whole
-    from decsp_mpi.studies.reports.conclusions import contest_picture
     from decsp_mpi.studies.reports.markdown_page import digest
+    from decsp_mpi.studies.reports.pictures import contest_picture
     from decsp_mpi.studies.study_file import read_studies
 
     page: Path = arguments.out

@@ -12,9 +12,9 @@ from typing import Any
 from decsp_mpi.errors import InputError
 from decsp_mpi.figures.files import write_whole
 from decsp_mpi.studies.claims import Finding, findings
-from decsp_mpi.studies.costs import OPEN
+from decsp_mpi.studies.costs import OPEN, cost
 from decsp_mpi.studies.launch import JobResults
-from decsp_mpi.studies.plan import Plan
+from decsp_mpi.studies.plan import COMPRESSED, GOSSIP, Plan
 from decsp_mpi.studies.runs import MODERATE, Series, grouped, select
 
 _LARGEST_FILE = 2**30
@@ -54,6 +54,13 @@ class Study:
         entrants = [one for one in select(self.series, study="methods") if one.steps in ("tuned", "default")]
         on_first = next(iter(grouped(entrants, "topology", "nodes").values()), [])
         return [one for one in on_first if one.variant != MODERATE]
+
+    @cached_property
+    def best_rival(self) -> Series | None:
+        """The uncompressed method of the contest that sends the fewest bytes."""
+        rivals = [one for one in self.contest if one.method in GOSSIP and one.method not in COMPRESSED]
+        sent = [cost(one, "bytes", self.plan.target) for one in rivals]
+        return rivals[sent.index(min(sent, key=lambda one: (one.high, one.low)))] if rivals else None
 
 
 def write_study(path: Path, plan: Plan, results: JobResults, command: str) -> Study:

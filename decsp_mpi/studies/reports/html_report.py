@@ -16,8 +16,9 @@ from decsp_mpi.studies.claims import VERDICT_RULE, Finding
 from decsp_mpi.studies.costs import cost, least, outcome, power
 from decsp_mpi.studies.launch import JobResults
 from decsp_mpi.studies.plan import Plan
-from decsp_mpi.studies.reports.conclusions import conclusions, contest_picture, picture_of, row_name
+from decsp_mpi.studies.reports.conclusions import conclusions
 from decsp_mpi.studies.reports.html_elements import bullets, element, page, picture, table
+from decsp_mpi.studies.reports.pictures import contest_picture, picture_of, row_name
 from decsp_mpi.studies.runs import MODERATE, Series, grouped
 from decsp_mpi.studies.study_file import Study, write_study
 

@@ -6,7 +6,7 @@ from decsp_mpi.cli import main
 from decsp_mpi.figures import figure
 from decsp_mpi.studies.launch import JobResults
 from decsp_mpi.studies.plan import Plan
-from decsp_mpi.studies.reports.conclusions import leading_entrants
+from decsp_mpi.studies.reports.pictures import leading_entrants
 from decsp_mpi.studies.study_file import read_studies, write_study
 from tests.studies.made_up import falling, series
 
